@@ -25,7 +25,7 @@ def imported(path):
 @pytest.mark.parametrize("name", DEPTH)
 def test_imports_point_downwards(name):
     package = ROOT / "torch_pdopt"
-    files = [*package.glob(f"{name}.py"), *package.glob(f"{name}/*.py")]
+    files = [*package.glob(f"{name}.py"), *package.glob(f"{name}/**/*.py")]
     assert files
     for path in files:
         assert all(other == name or DEPTH[other] > DEPTH[name] for other in imported(path)), path

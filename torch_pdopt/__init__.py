@@ -12,7 +12,7 @@ from torch_pdopt import (
     theory,
     topology,
 )
-from torch_pdopt._core.graph import GraphOptimizer
+from torch_pdopt._core.overlapped.optimizer import GraphOptimizer
 from torch_pdopt._transport import PeerError
 from torch_pdopt._transport.in_process import simulate
 from torch_pdopt.checkpoint import load_checkpoint, prune_checkpoints, save_checkpoint

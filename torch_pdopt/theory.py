@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from torch_pdopt._core.coefficients import checked
+from torch_pdopt._core.settings import checked
 from torch_pdopt.topology import Topology
 
 __all__ = [

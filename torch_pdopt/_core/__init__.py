@@ -1,1 +1,1 @@
-"""The update rule, and the optimizer shells that every method is built from."""
+"""The shell that all methods share, and a folder for each family of them."""

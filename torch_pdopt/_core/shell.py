@@ -15,9 +15,9 @@ from torch.optim.optimizer import Optimizer, ParamsT
 from torch_pdopt import _device
 from torch_pdopt._core import averaging, inspection, serialization
 from torch_pdopt._core.bucket import Bucket
-from torch_pdopt._core.coefficients import checked
 from torch_pdopt._core.gradients import Screening, screen
 from torch_pdopt._core.objective import Closure
+from torch_pdopt._core.settings import checked
 from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.rounds import Stats, Wire
 from torch_pdopt._flat import FlatGradients

@@ -4,8 +4,8 @@ from typing import ClassVar, Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.coefficients import Form, heavy_ball_form, safe_mixing
-from torch_pdopt._core.graph import GraphOptimizer, GraphOptions
+from torch_pdopt._core.overlapped.coefficients import Form, heavy_ball_form, safe_mixing
+from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 
 
 class GossipOptimizer(GraphOptimizer):

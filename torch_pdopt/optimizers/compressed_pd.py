@@ -4,15 +4,15 @@ from typing import Self, Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.coefficients import (
+from torch_pdopt._core.overlapped.coefficients import (
     Coefficients,
     Form,
-    Settings,
     heavy_ball_form,
     is_coarse,
     safe_mixing,
 )
-from torch_pdopt._core.graph import GraphOptimizer, GraphOptions
+from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
+from torch_pdopt._core.settings import Settings
 from torch_pdopt.compress import Compressor, Sign
 
 

@@ -8,9 +8,10 @@ import torch
 from torch.optim.optimizer import ParamsT
 
 from torch_pdopt._core.bucket import Bucket
-from torch_pdopt._core.coefficients import Coefficients, Form, Settings, checked, learning_rate_form
-from torch_pdopt._core.graph import GraphOptimizer, GraphOptions
-from torch_pdopt._core.update import Link
+from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, learning_rate_form
+from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
+from torch_pdopt._core.overlapped.update import Link
+from torch_pdopt._core.settings import Settings, checked
 from torch_pdopt._exchange.channels import Channel, OccasionalChannel
 
 

@@ -9,19 +9,17 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_pdopt._core.bucket import Bucket
-from torch_pdopt._core.coefficients import (
+from torch_pdopt._core.gradients import Screening
+from torch_pdopt._core.overlapped.coefficients import (
     Coefficients,
     Form,
-    Schedule,
-    Settings,
-    checked,
     learning_rate_form,
     penalty_form,
     perturbation,
 )
-from torch_pdopt._core.gradients import Screening
-from torch_pdopt._core.graph import GraphOptimizer, GraphOptions
-from torch_pdopt._core.partial_consensus import PartialConsensus
+from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
+from torch_pdopt._core.overlapped.partial_consensus import PartialConsensus
+from torch_pdopt._core.settings import Schedule, Settings, checked
 from torch_pdopt._flat import FlatGradients
 
 

@@ -4,15 +4,14 @@ from typing import Self, Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.coefficients import (
+from torch_pdopt._core.overlapped.coefficients import (
     Coefficients,
     Form,
-    Schedule,
-    Settings,
     learning_rate_form,
     penalty_form,
 )
-from torch_pdopt._core.graph import GraphOptimizer, GraphOptions
+from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
+from torch_pdopt._core.settings import Schedule, Settings
 
 
 class ProxGPDA(GraphOptimizer):

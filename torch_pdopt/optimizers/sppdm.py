@@ -6,14 +6,9 @@ from typing import Literal, Self, Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.coefficients import (
-    Coefficients,
-    Form,
-    Schedule,
-    Settings,
-    learning_rate_form,
-)
-from torch_pdopt._core.graph import GraphOptimizer, GraphOptions
+from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, learning_rate_form
+from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
+from torch_pdopt._core.settings import Schedule, Settings
 
 
 class SPPDM(GraphOptimizer):

@@ -5,15 +5,14 @@ from typing import Any, Self, Unpack
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.coefficients import (
+from torch_pdopt._core.overlapped.coefficients import (
     Coefficients,
     Form,
-    Schedule,
-    Settings,
     learning_rate_form,
     penalty_form,
 )
-from torch_pdopt._core.graph import GraphOptimizer, GraphOptions
+from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
+from torch_pdopt._core.settings import Schedule, Settings
 from torch_pdopt.estimators import Gaussian
 
 

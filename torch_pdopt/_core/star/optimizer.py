@@ -12,9 +12,9 @@ from torch.optim.optimizer import ParamsT
 
 from torch_pdopt._core import inspection
 from torch_pdopt._core.bucket import apply_prox
-from torch_pdopt._core.coefficients import Settings, checked
 from torch_pdopt._core.gradients import NotFiniteError
 from torch_pdopt._core.objective import Closure, Objective, finite_value, solve
+from torch_pdopt._core.settings import Settings, checked
 from torch_pdopt._core.shell import Shell
 from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.hub import Hub

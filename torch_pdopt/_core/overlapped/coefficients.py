@@ -1,59 +1,10 @@
-"""What distinguishes one graph method from another, and the settings it is read from."""
+"""What distinguishes one overlapped method from another."""
 
-import functools
-import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
-from torch import Tensor
-
+from torch_pdopt._core.settings import Settings, checked
 from torch_pdopt.compress import Compressor
-
-Schedule = float | Callable[[int], float]
-"""A number, or a function of the step, which counts from 1."""
-
-
-@functools.cache
-def _bounds(interval: str) -> tuple[float, float]:
-    low, high = interval[1:-1].split(",")
-    return float(low), float(high)
-
-
-def checked(name: str, value: Any, interval: str) -> float:
-    """``value`` as a float, if it lies in an interval such as ``"[0, 1)"``."""
-    if not isinstance(value, numbers.Real | Tensor):
-        raise TypeError(f"{name} must be a number, got {value!r}")
-    number, (low, high) = float(value), _bounds(interval)
-    above = number >= low if interval[0] == "[" else number > low
-    below = number <= high if interval[-1] == "]" else number < high
-    if not (above and below):
-        raise ValueError(f"{name} must lie in {interval}, got {number}")
-    return number
-
-
-@dataclass(frozen=True)
-class Settings:
-    """A parameter group at one step. Values are checked as they are read: schedulers move them."""
-
-    group: dict[str, Any]
-    step: int
-    degree: int = 1
-    one_peer: bool = False
-
-    def read(self, name: str, interval: str, ahead: int = 0) -> float:
-        value, step = self.group[name], self.step + ahead
-        if callable(value):
-            return checked(f"{name} at step {step}", value(step), interval)
-        return checked(name, value, interval)
-
-    @property
-    def lr(self) -> float:
-        return self.read("lr", "[0, inf)")
-
-    @property
-    def lr_peak(self) -> float:
-        return max(self.lr, self.group["lr_peak"])
 
 
 @dataclass(frozen=True)

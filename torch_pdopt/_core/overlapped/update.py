@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._core import rules
 from torch_pdopt._core.bucket import Bucket, apply_prox
-from torch_pdopt._core.coefficients import Coefficients
 from torch_pdopt._core.gradients import Screening
+from torch_pdopt._core.overlapped import rules
+from torch_pdopt._core.overlapped.coefficients import Coefficients
 from torch_pdopt._flat import FlatGradients
 from torch_pdopt.prox import ProxFunction
 

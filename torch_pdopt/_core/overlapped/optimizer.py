@@ -11,11 +11,12 @@ from torch.optim.optimizer import ParamsT
 
 from torch_pdopt._core import inspection
 from torch_pdopt._core.bucket import Bucket
-from torch_pdopt._core.coefficients import Coefficients, Form, Settings, is_coarse
 from torch_pdopt._core.gradients import Screening
 from torch_pdopt._core.objective import Closure, Objective, require_closure
+from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, is_coarse
+from torch_pdopt._core.overlapped.update import Link, Update, update_group
+from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.shell import Shell
-from torch_pdopt._core.update import Link, Update, update_group
 from torch_pdopt._exchange.channels import Channel, CompressedChannel, DenseChannel
 from torch_pdopt._exchange.collectives import digest
 from torch_pdopt._exchange.rounds import Exchange

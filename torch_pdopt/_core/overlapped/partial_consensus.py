@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt._core.bucket import Bucket
-from torch_pdopt._core.update import Link
+from torch_pdopt._core.overlapped.update import Link
 
 
 class PartialConsensus:
