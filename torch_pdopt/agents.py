@@ -1,7 +1,7 @@
 """Who this agent is, and two collectives, under ``torchrun``, ``simulate`` or plain ``python``.
 
 They are for setting up and for metrics. Under ``torchrun`` the first call joins the job if no
-process group exists yet: with NCCL if each local rank has a GPU, and with gloo otherwise.
+process group exists yet: with NCCL if each rank has its own GPU, and with gloo otherwise.
 """
 
 from collections.abc import Sequence
@@ -27,9 +27,14 @@ def world_size() -> int:
     return connect().world_size
 
 
-def gather(value: Value) -> list[Value]:
-    """Every agent's picklable ``value``, by rank. All agents must call it."""
-    return connect().gather(value)
+def gather(value: Value, *, data_only: bool = False) -> list[Value]:
+    """Every agent's picklable ``value``, by rank. All agents must call it.
+
+    Unpickling runs whatever code a peer sends. With ``data_only`` the value travels as JSON
+    instead, so it may hold only numbers, strings, lists and dicts, and tuples arrive as lists.
+    """
+    transport = connect()
+    return transport.gather(value) if data_only else transport.gather_objects(value)
 
 
 def average_(tensors: Sequence[Tensor]) -> None:

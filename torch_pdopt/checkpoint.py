@@ -163,7 +163,7 @@ def load_checkpoint(
     """
     optimizer = getattr(optimizer, "optimizer", optimizer)
     directory, model, transport = Path(directory), _unwrap(model), _transport(optimizer)
-    names = set().union(*transport.gather({path.name for path in directory.glob("step-*")}))
+    names = set().union(*transport.gather([path.name for path in directory.glob("step-*")]))
     for save, own_file in _candidates(names, transport.world_size):
         path = directory / save.name(transport.rank if own_file else 0)
         with together(transport):

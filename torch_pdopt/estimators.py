@@ -70,17 +70,17 @@ class Estimator(ABC):
         function works in, if that is coarser than the point's.
         """
         mu = self.mu or (eps or torch.finfo(point.dtype).eps) ** (1 / 3 if self.central else 1 / 2)
-        before = _rng.snapshot()
+        before = _rng.snapshot(point.device)
         base = function(point[None])
         # A function that draws nothing needs its value at the point only once.
-        noisy = not all(map(torch.equal, before, _rng.snapshot()))
+        noisy = not all(map(torch.equal, before, _rng.snapshot(point.device)))
         buffers = [(b, b.clone()) for b in self.module.buffers()] if self.module is not None else []
 
         def differences(probes: Tensor) -> Tensor:
-            state = _rng.snapshot() if noisy else None
+            state = _rng.snapshot(point.device) if noisy else None
             ahead = function(point + probes)
             if state is not None:
-                _rng.restore(state)
+                _rng.restore(state, point.device)
             if self.central:
                 return (ahead - function(point - probes)) / 2
             return ahead - (function(point.expand_as(probes)) if noisy else base)
@@ -91,7 +91,7 @@ class Estimator(ABC):
         try:
             for directions in self._directions(point, rows, step, rank):
                 rises = differences(mu * directions)
-                total.addmv_(directions.T, rises.to(point.dtype), alpha=1 / mu)
+                total.addmv_(directions.T, rises.to(point), alpha=1 / mu)
                 count, moved = count + len(directions), moved or bool(rises.any())
         finally:
             for buffer, saved in buffers:

@@ -63,9 +63,13 @@ class NcclRulesTransport(InProcessTransport):
         queue = self._queues[self.rank]
         self._world.wait(self.rank, lambda: queue[0].awaited() if queue else [])
 
-    def gather(self, value):
+    def gather_bytes(self, data):
         self._await_own_batches()
-        return super().gather(value)
+        return super().gather_bytes(data)
+
+    def gather_objects(self, value):
+        self._await_own_batches()
+        return super().gather_objects(value)
 
     def _collect_at_root(self, tensor, add):
         self._await_own_batches()

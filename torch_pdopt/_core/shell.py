@@ -21,7 +21,7 @@ from torch_pdopt._core.settings import checked
 from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.rounds import Stats, Wire
 from torch_pdopt._flat import FlatGradients
-from torch_pdopt._transport import DEFAULT_TIMEOUT, PeerError, Transport, connect
+from torch_pdopt._transport import PeerError, Transport, connect
 from torch_pdopt.prox import ProxFunction
 
 _IDLE_STEPS_BEFORE_WARNING = 20
@@ -61,7 +61,7 @@ class Shell(Optimizer):
         self.stats = Stats()
         self._wire = Wire(self._transport, self.stats)
         with collectives.together(self._transport):
-            timeout = DEFAULT_TIMEOUT if timeout is None else timeout
+            timeout = self._transport.timeout if timeout is None else timeout
             seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
             seconds = checked("timeout", seconds, "(0, inf)")
             self._transport.timeout = max(seconds, _START_UP_SECONDS)
@@ -141,7 +141,7 @@ class Shell(Optimizer):
         self._steps += 1
         for bucket in self._buckets:
             bucket.push()
-        if self._steps == 1 and self._transport.may_be_shared_with_ddp:
+        if self._steps == 1 and len(self._transport.members) > 1:
             inspection.warn_if_wrapped_in_ddp(self._trainable)
         return loss
 

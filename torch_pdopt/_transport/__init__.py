@@ -1,29 +1,34 @@
 """Ways to reach other agents: ``torch.distributed``, or threads of one process."""
 
-from datetime import timedelta
-
 import torch.distributed as dist
+from torch.distributed.device_mesh import DeviceMesh
 
-from torch_pdopt._transport import distributed, in_process
+from torch_pdopt._transport import distributed, in_process, launch
 from torch_pdopt._transport.base import Message, PeerError, Transfer, Transport
 
-__all__ = ["DEFAULT_TIMEOUT", "Message", "PeerError", "Transfer", "Transport", "alone", "connect"]
+__all__ = ["Group", "Message", "PeerError", "Transfer", "Transport", "alone", "connect"]
 
-DEFAULT_TIMEOUT = timedelta(minutes=10)
+Group = dist.ProcessGroup | DeviceMesh | None
+_SIMULATED_TIMEOUT = 600.0  # only a stuck GPU can use it up, since a deadlock surfaces at once
 
 
 def alone() -> Transport:
     """The transport of a process with no one to talk to."""
-    return in_process.InProcessTransport(in_process.World(1), 0, DEFAULT_TIMEOUT.total_seconds())
+    return in_process.InProcessTransport(in_process.World(1), 0, _SIMULATED_TIMEOUT)
 
 
-def connect(group: "dist.ProcessGroup | None" = None) -> Transport:
+def connect(group: Group = None) -> Transport:
     """The transport of the calling agent: simulated, distributed, or alone."""
-    seconds = DEFAULT_TIMEOUT.total_seconds()
     if (agent := in_process.current_agent()) is not None:
         if group is not None:
             raise ValueError("process_group= has no meaning under simulate(); leave it out")
-        return in_process.InProcessTransport(*agent, seconds)
-    if group is not None or distributed.ensure_initialized():
-        return distributed.DistributedTransport(group, seconds)
+        return in_process.InProcessTransport(*agent, _SIMULATED_TIMEOUT)
+    if isinstance(group, DeviceMesh):
+        if group.ndim != 1:
+            raise ValueError(
+                "process_group= must be one dimension of the mesh, as in mesh['nodes']"
+            )
+        group = group.get_group()
+    if group is not None or launch.ensure_initialized():
+        return distributed.DistributedTransport(group)
     return alone()

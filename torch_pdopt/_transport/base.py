@@ -1,5 +1,7 @@
 """What the exchange needs from a network."""
 
+import json
+import pickle
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -45,14 +47,23 @@ class Transport(ABC):
     timeout: float
     control_device = torch.device("cpu")
     """Where small bookkeeping messages must live."""
-    may_be_shared_with_ddp = False
+    members: Sequence[int] = ()
+    """The ranks' numbers in ``torch.distributed``, if that is what connects them."""
 
     @abstractmethod
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer: ...
 
     @abstractmethod
+    def gather_bytes(self, data: bytes) -> list[bytes]:
+        """Every rank's ``data``, on every rank."""
+
     def gather(self, value: Any) -> list[Any]:
-        """Every rank's picklable ``value``, on every rank."""
+        """Every rank's ``value``. It travels as JSON, so a peer cannot make this rank run code."""
+        return [json.loads(data) for data in self.gather_bytes(json.dumps(value).encode())]
+
+    def gather_objects(self, value: Any) -> list[Any]:
+        """Every rank's picklable ``value``. Only for callers who trust their peers."""
+        return [pickle.loads(data) for data in self.gather_bytes(pickle.dumps(value))]
 
     @abstractmethod
     def sum_(self, tensor: Tensor) -> None: ...
@@ -70,6 +81,9 @@ class Transport(ABC):
 
     def use_stream(self, stream: int) -> None:  # noqa: B027
         """Keep messages apart from those of other optimizers, where the network has tags."""
+
+    def use_device(self, device: torch.device | None) -> None:  # noqa: B027
+        """Say where the model is, which need not be the current device."""
 
     def prepare(self, device: torch.device) -> None:  # noqa: B027
         """Get ready to carry tensors on ``device``. All ranks must call it."""

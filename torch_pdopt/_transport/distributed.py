@@ -3,11 +3,11 @@
 import atexit
 import contextlib
 import os
-import pickle
+import sys
 import threading
 import time
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -20,40 +20,10 @@ from torch_pdopt._transport.base import Message, PeerError, SilenceError, Transf
 
 _FIRST_TAG = 0x7D00  # clear of the small tags that users pick
 _NOTE_PATIENCE = 1.0  # seconds that a failing rank may spend on the store
-_SIZE_VARIABLES = ("WORLD_SIZE", "SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE")
+_PATIENCE_AFTER_FAILURE = 5.0
 
-
-def ensure_initialized() -> bool:
-    """Join the launcher's job if there is one. False means that this process is alone."""
-    if dist.is_available() and dist.is_initialized():
-        return True
-    sizes = [int(os.environ[name]) for name in _SIZE_VARIABLES if name in os.environ]
-    if not sizes or sizes[0] == 1:
-        return False
-    if not {"RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
-        raise RuntimeError(
-            f"this process is one of {sizes[0]} but has no process group: launch it with torchrun, "
-            "or call torch.distributed.init_process_group() before building the optimizer"
-        )
-    backend = "gloo"
-    local_ranks = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
-    if dist.is_nccl_available() and torch.cuda.device_count() >= local_ranks:
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
-        backend = "cpu:gloo,cuda:nccl"
-    store, rank, world_size = next(dist.rendezvous("env://"))
-    # torchrun's store outlives a restart, and still holds the addresses of the dead workers.
-    attempt = dist.PrefixStore(f"attempt-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
-    dist.init_process_group(backend, store=attempt, rank=rank, world_size=world_size)
-    atexit.register(_leave_job)
-    return True
-
-
-def _leave_job() -> None:
-    for transfers in list(_TRANSPORTS):
-        _drain(transfers._in_flight, os.getpid())
-    if dist.is_initialized():
-        dist.destroy_process_group()
-
+_failed: set[int] = set()
+"""The tags of the transports whose last step or collective went wrong."""
 
 _lent: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
 
@@ -74,12 +44,39 @@ def _await_lent_tensors() -> None:
         time.sleep(0.001)
 
 
-def _drain(in_flight: list["_Batch"], owner: int) -> None:
-    """Finish what was posted: dropping a send would break the neighbour that awaits it."""
-    if os.getpid() == owner:  # not in a forked data-loader worker
+class _Traffic:
+    """What a transport has in flight. It outlives the transport, so that this can be finished."""
+
+    def __init__(self) -> None:
+        self.batches: list[_Batch] = []
+        self._owner = os.getpid()
+
+    def drain(self) -> None:
+        """Finish what was posted: dropping a send would break the neighbour that awaits it."""
+        if os.getpid() != self._owner:  # a forked data-loader worker
+            return
+        failed, deadline = crashing(), time.monotonic() + _PATIENCE_AFTER_FAILURE
         with contextlib.suppress(SilenceError):
-            while in_flight:
-                in_flight[0].wait()
+            while self.batches:
+                if failed:
+                    self.batches[0].timeout = deadline - time.monotonic()
+                self.batches[0].wait()
+
+
+def crashing() -> bool:
+    """Whether an exception is ending this process, or a transport has reported a failure."""
+    uncaught = hasattr(sys, "last_value") and not hasattr(sys, "ps1")
+    return uncaught or bool(_failed)
+
+
+def longest_timeout() -> float:
+    """The longest that any live transport would wait; without one, what the job's group would."""
+    return max(transport.timeout for transport in [*_TRANSPORTS] or [DistributedTransport(None)])
+
+
+def drain_all() -> None:
+    for transport in list(_TRANSPORTS):
+        transport._traffic.drain()
 
 
 class _Batch(Transfer):
@@ -87,15 +84,15 @@ class _Batch(Transfer):
         self.works: list[tuple[list[int], Any, bool]] = []  # peers, handle, whether it blocks
         self.staged: list[tuple[Tensor, Tensor]] = []  # device tensor, host copy
         self.failure: SilenceError | None = None
+        self.timeout = timeout
         self._in_flight = in_flight
-        self._timeout = timeout
         in_flight.append(self)
 
     def wait(self) -> None:
         if self not in self._in_flight:  # drained already; gloo would block on a second wait
             return
         self._in_flight.remove(self)
-        deadline = time.monotonic() + self._timeout
+        deadline = time.monotonic() + self.timeout
         for peers, work, blocks in self.works:
             try:
                 if blocks:
@@ -104,7 +101,7 @@ class _Batch(Transfer):
                     work.wait()  # NCCL: a timeout here would block the host
             except RuntimeError as error:
                 late = time.monotonic() >= deadline - 0.01
-                reason = f"timed out after {self._timeout:g} s" if late else "connection lost"
+                reason = f"timed out after {self.timeout:g} s" if late else "connection lost"
                 raise SilenceError(peers, reason) from error
         if self.failure is not None:
             raise self.failure
@@ -112,30 +109,56 @@ class _Batch(Transfer):
             tensor.copy_(host)
 
 
+def _timeout_of(backend: Any) -> timedelta:
+    options = getattr(backend, "options", None)  # MPI's backend has none
+    return dist.default_pg_timeout if options is None else options._timeout
+
+
 class DistributedTransport(Transport):
     """gloo or NCCL. A tensor on a device that the backend cannot reach is staged."""
 
-    def __init__(self, group: "dist.ProcessGroup | None", timeout: float) -> None:
+    def __init__(self, group: "dist.ProcessGroup | None") -> None:
         if dist.get_rank(group) < 0:
             raise ValueError(f"rank {dist.get_rank()} is not a member of the given process_group")
         self._group: Any = group or dist.group.WORLD
         self.rank = dist.get_rank(group)
         self.world_size = dist.get_world_size(group)
-        self.timeout = timeout
-        self.may_be_shared_with_ddp = self.world_size > 1
+        self.members = dist.get_process_group_ranks(self._group)
         config = str(dist.get_backend_config(group))
         self._backends = dict(entry.split(":") for entry in config.split(","))
         if "cpu" not in self._backends:
             self.control_device = torch.device("cuda", torch.cuda.current_device())
+        self.timeout = _timeout_of(self._backend(self.control_device.type)).total_seconds()
+        self._nccl = self._backend("cuda") if self._backends.get("cuda") == "nccl" else None
         self._tag = _FIRST_TAG
         self._prepared: set[str] = set()
         self._staging: dict[tuple[int, int], Tensor] = {}
-        self._in_flight: list[_Batch] = []
+        self._traffic = _Traffic()
         _TRANSPORTS.add(self)
-        weakref.finalize(self, _drain, self._in_flight, os.getpid())
+        weakref.finalize(self, self._traffic.drain)
 
     def use_stream(self, stream: int) -> None:
         self._tag = _FIRST_TAG + stream
+
+    def use_device(self, device: torch.device | None) -> None:
+        if device is not None and device.type == self.control_device.type:
+            self.control_device = device
+
+    def _backend(self, device_type: str) -> Any:
+        return self._group._get_backend(torch.device(device_type))
+
+    @contextlib.contextmanager
+    def _watched(self) -> Iterator[None]:
+        """NCCL's watchdog gives an operation the timeout that the group has when it is queued."""
+        if self._nccl is None:
+            yield
+            return
+        usual = _timeout_of(self._nccl)
+        self._nccl.set_timeout(timedelta(seconds=self.timeout))
+        try:
+            yield
+        finally:
+            self._nccl.set_timeout(usual)
 
     def prepare(self, device: torch.device) -> None:
         # NCCL's first call on a group needs every rank, which a round of neighbours may lack.
@@ -157,7 +180,7 @@ class DistributedTransport(Transport):
         return self._staging[key]
 
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer:
-        batch = _Batch(self._in_flight, self.timeout)
+        batch = _Batch(self._traffic.batches, self.timeout)
         by_device: dict[torch.device, list[dist.P2POp]] = {}
         filled: set[int] = set()
         for operation, messages in ((dist.isend, sends), (dist.irecv, receives)):
@@ -177,7 +200,9 @@ class DistributedTransport(Transport):
                 self._post_each(operations, batch)
             else:
                 peers = sorted({operation.group_peer for operation in operations})
-                batch.works += [(peers, work, False) for work in dist.batch_isend_irecv(operations)]
+                with self._watched():
+                    works = dist.batch_isend_irecv(operations)
+                batch.works += [(peers, work, False) for work in works]
         return batch
 
     def _post_each(self, operations: list[dist.P2POp], batch: _Batch) -> None:
@@ -198,8 +223,11 @@ class DistributedTransport(Transport):
     def _collective(self, run: Callable[..., Any], options: Any, *tensors: Any) -> None:
         options.timeout = timedelta(seconds=self.timeout)
         try:
-            run(*tensors, options).wait()
+            with self._watched():
+                work = run(*tensors, options)
+            work.wait()
         except RuntimeError as error:
+            _failed.add(self._tag)
             raise PeerError(
                 f"rank {self.rank} waited in vain for the others (timeout {self.timeout:g} s). One "
                 "has died, stalled or taken a different number of steps, or only some ranks made "
@@ -215,12 +243,12 @@ class DistributedTransport(Transport):
         )
         return [part.cpu() for part in gathered]
 
-    def gather(self, value: Any) -> list[Any]:
-        # dist.all_gather_object has no timeout of its own.
-        data = pickle.dumps(value)
-        longest = max(map(int, self._gather_tensor(torch.tensor([len(data)]))))
-        padded = torch.frombuffer(bytearray(data.ljust(longest)), dtype=torch.uint8)
-        return [pickle.loads(part.numpy().tobytes()) for part in self._gather_tensor(padded)]
+    def gather_bytes(self, data: bytes) -> list[bytes]:
+        # dist.all_gather_object has no timeout of its own, and unpickles.
+        sizes = list(map(int, self._gather_tensor(torch.tensor([len(data)]))))
+        padded = torch.frombuffer(bytearray(data.ljust(max(sizes))), dtype=torch.uint8)
+        parts = zip(self._gather_tensor(padded), sizes, strict=True)
+        return [part[:size].numpy().tobytes() for part, size in parts]
 
     def _in_place(self, run: Callable[..., Any], options: Any, tensor: Tensor) -> None:
         wire = tensor.to(self._wire_device(tensor))
@@ -250,6 +278,7 @@ class DistributedTransport(Transport):
         return result[-1]
 
     def leave_note(self, text: str) -> None:
+        (_failed.add if text else _failed.discard)(self._tag)
         self._with_store(lambda store: store.set(f"pdopt-note-{self.rank}", text))
 
     def read_note(self, peer: int) -> str:

@@ -166,7 +166,10 @@ class InProcessTransport(Transport):
         mine.done = theirs.done = True
         return mine
 
-    def gather(self, value: Any) -> list[Any]:
+    def gather_bytes(self, data: bytes) -> list[bytes]:
+        return self._world.meet(self.rank, data)
+
+    def gather_objects(self, value: Any) -> list[Any]:
         return self._world.meet(self.rank, copy.deepcopy(value))
 
     def _collect_at_root(self, tensor: Tensor, add: bool) -> None:
