@@ -19,7 +19,7 @@ from torch_pdopt._core.gradients import Screening, screen
 from torch_pdopt._core.objective import Closure
 from torch_pdopt._core.settings import checked
 from torch_pdopt._exchange import collectives
-from torch_pdopt._exchange.rounds import Stats, Wire
+from torch_pdopt._exchange.wire import Stats, Wire
 from torch_pdopt._flat import FlatGradients
 from torch_pdopt._transport import PeerError, Transport, connect
 from torch_pdopt.prox import ProxFunction

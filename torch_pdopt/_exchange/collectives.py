@@ -3,16 +3,24 @@
 import hashlib
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from torch_pdopt._transport import Transport
+from torch_pdopt._transport import Message, PeerError, Transport
+from torch_pdopt._transport.base import SilenceError
 
 _streams = itertools.count()
 _ERRORS = {kind.__name__: kind for kind in (ValueError, TypeError, OSError, RuntimeError)}
+
+
+class Ranks(Protocol):
+    rank: int
+
+    def gather(self, value: Any) -> list[Any]: ...
 
 
 def describe_error(error: Exception, rank: int) -> str:
@@ -27,7 +35,7 @@ def rebuild_error(description: str) -> Exception:
 
 
 @contextmanager
-def together(transport: Transport) -> Iterator[None]:
+def together(transport: Ranks) -> Iterator[None]:
     """Run a block on every rank. If it raises on one, it raises on all."""
     try:
         yield
@@ -53,6 +61,15 @@ def first_difference(transport: Transport, facts: Mapping[str, str]) -> str | No
     )
 
 
+def differing_keys(transport: Transport, facts: Mapping[str, Any]) -> list[str]:
+    """The keys that some rank lacks or has another value for, the same on every rank."""
+    if len(set(transport.gather(digest([repr(sorted(facts.items())).encode()])))) == 1:
+        return []
+    everyone = transport.gather(dict(facts))
+    keys = sorted(set().union(*everyone))
+    return [key for key in keys if len({each.get(key) for each in everyone}) > 1]
+
+
 def require_agreement(transport: Transport, facts: Mapping[str, str]) -> None:
     if difference := first_difference(transport, facts):
         raise ValueError(f"the ranks differ in {difference}")
@@ -68,7 +85,7 @@ def digest(parts: Iterable[bytes | Tensor]) -> int:
     hasher = hashlib.sha256()
     for part in parts:
         if isinstance(part, Tensor):
-            hasher.update(part.detach().reshape(-1).view(torch.uint8).cpu().numpy().data)
+            hasher.update(part.detach().contiguous().view(-1).view(torch.uint8).cpu().numpy().data)
         else:
             hasher.update(part)
     return int(hasher.hexdigest()[:13], 16)
@@ -103,3 +120,37 @@ def means(transport: Transport, tensors: Sequence[Tensor]) -> list[Tensor]:
         for index, part in zip(members, parts, strict=True):
             result[index] = part.view(tensors[index].shape)
     return result
+
+
+def deliver(
+    transport: Transport, routes: Sequence[tuple[int, int]], read: Callable[[int], bytes]
+) -> dict[int, bytes]:
+    """For each ``(source, target)`` in turn, carry the source's ``read(position)`` to the target.
+
+    All ranks must call it with the same routes. Each gets what was sent to it, by position.
+    """
+    received = {}
+    for position, (source, target) in enumerate(routes):
+        if transport.rank == source == target:
+            received[position] = read(position)
+        elif transport.rank == source:
+            data = torch.frombuffer(bytearray(read(position)), dtype=torch.uint8)
+            for tensor in (torch.tensor([len(data)]), data):
+                _transfer(transport, [Message(target, tensor.to(transport.control_device))], [])
+        elif transport.rank == target:
+            size = torch.zeros(1, dtype=torch.int64, device=transport.control_device)
+            _transfer(transport, [], [Message(source, size)])
+            data = size.new_empty(int(size), dtype=torch.uint8)
+            _transfer(transport, [], [Message(source, data)])
+            received[position] = data.cpu().numpy().tobytes()
+    return received
+
+
+def _transfer(transport: Transport, sends: list[Message], receives: list[Message]) -> None:
+    try:
+        transport.post(sends, receives).wait()
+    except SilenceError as silence:
+        raise PeerError(
+            f"rank {transport.rank} and rank {silence.peers[0]} could not pass a checkpoint "
+            f"between them ({silence})"
+        ) from silence

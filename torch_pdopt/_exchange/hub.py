@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_pdopt import _device
 from torch_pdopt._exchange.collectives import describe_error, rebuild_error
-from torch_pdopt._exchange.rounds import Wire
+from torch_pdopt._exchange.wire import Wire
 from torch_pdopt._transport import Message
 
 _STATUS_BYTES = 256

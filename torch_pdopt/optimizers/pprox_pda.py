@@ -128,7 +128,7 @@ class PProxPDA(GraphOptimizer):
         now = coefficients[group]
         if self._form.from_paper:
             return now.keep / (now.dual_step or 1.0)
-        dual_step = torch.as_tensor(self._exchange.dual_step(peer, group), dtype=torch.float64)
+        dual_step = torch.as_tensor(self._exchange.headers.dual_step(peer, group), dtype=torch.float64)
         return torch.where(
             dual_step > 0, now.keep * self.param_groups[group]["dual"] / dual_step, 0
         )

@@ -185,7 +185,7 @@ class GraphOptimizer(Shell):
         screening = self._screen(gradients)
         self._await_neighbors(coefficients)
         self._allocate_features(coefficients)
-        with self._exchange.all_or_nothing(self._steps + 1):
+        with self._wire.all_or_nothing(self._steps + 1):
             self._advance(coefficients, dict(zip(self._buckets, gradients, strict=True)), screening)
         for group, now in zip(self.param_groups, coefficients, strict=True):
             if "lr_peak" in group:
@@ -249,7 +249,7 @@ class GraphOptimizer(Shell):
         """The edges of the round that followed ``step``."""
         links = []
         for peer in self._exchange.active(step):
-            weight, dual_step = self._weight(peer), self._exchange.dual_step(peer, bucket.group)
+            weight, dual_step = self._weight(peer), self._exchange.headers.dual_step(peer, bucket.group)
             links.append(
                 Link(peer, *self._channels[bucket][0].pair(peer), weight, weight * dual_step)
             )
@@ -295,9 +295,9 @@ class GraphOptimizer(Shell):
 
     def _save_extras(self) -> dict[str, Any]:
         layout = self._layout if self._introduced else -1
-        return {"introduced_layout": layout, "dual_steps": self._exchange.headers()}
+        return {"introduced_layout": layout, "dual_steps": self._exchange.headers.proposals()}
 
     def _load_extras(self, extras: dict[str, Any] | None) -> None:
         if extras is not None:
-            self._exchange.load_headers(extras["dual_steps"])
+            self._exchange.headers.load_proposals(extras["dual_steps"])
             self._introduced = extras["introduced_layout"] == self._layout

@@ -1,0 +1,93 @@
+"""The small message that precedes each round on an edge, and keeps its two ends in step."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_pdopt import _device
+from torch_pdopt._exchange.wire import Wire
+from torch_pdopt._transport import Message, PeerError, Transfer
+from torch_pdopt._transport.base import SilenceError
+
+# A header holds the step, the layout's digest, the values' digest (in an introduction only),
+# and then the dual step that its sender proposes for each parameter group.
+_STEP, _LAYOUT, _VALUES, _PROPOSALS = range(4)
+_ORDINARY = -1
+
+
+class Headers:
+    """This rank's header, and the last one heard from each neighbour.
+
+    After the parameters have changed, an edge begins with an introduction: headers alone, checked
+    before any payload is posted. gloo aborts the process if a payload is larger than expected.
+    """
+
+    def __init__(
+        self, wire: Wire, late: _device.LateReader, peers: Sequence[int], layout: int, groups: int
+    ) -> None:
+        self._wire, self._late, self._layout = wire, late, layout
+        self._rank, device = wire.transport.rank, wire.transport.control_device
+        self._headers = {
+            rank: torch.zeros(_PROPOSALS + groups, dtype=torch.float64, device=device)
+            for rank in (self._rank, *peers)
+        }
+
+    def introduce(
+        self, peers: list[int], step: int, proposals: list[float], values: int, during: int
+    ) -> list[int]:
+        """Trade headers at once. Returns the peers whose ``values`` differ from this rank's."""
+        self._wire.wait(self.post(peers, step, proposals, values), during)
+        heard = {peer: self._headers[peer].tolist() for peer in peers}
+        for peer in peers:
+            self._check(peer, step, False, heard[peer])
+        return [peer for peer in peers if heard[peer][_VALUES] != values]
+
+    def post(
+        self, peers: list[int], step: int, proposals: list[float], values: int = _ORDINARY
+    ) -> Transfer | None:
+        own = self._headers[self._rank]
+        own.copy_(_device.upload([step, self._layout, values, *proposals], own.dtype, own.device))
+        sends = [Message(peer, own) for peer in peers]
+        return self._wire.post(sends, [Message(peer, self._headers[peer]) for peer in peers])
+
+    def receive(self, transfer: Transfer | None, peers: list[int], step: int) -> None:
+        """Finish ``post``. Headers on a GPU are checked a few steps late."""
+        self._wire.wait(transfer, step)
+        for peer in peers:
+            header, check = self._headers[peer], partial(self._check, peer, step, True)
+            if _device.on_host(header.device):
+                check(header.tolist())
+            else:
+                self._late.submit(step, header, check)
+
+    def dual_step(self, peer: int, group: int) -> float | Tensor:
+        """The smaller of the two ends' proposals. Were they to differ, ``Σμ`` would drift."""
+        own, theirs = (self._headers[rank][_PROPOSALS + group] for rank in (self._rank, peer))
+        return (
+            min(own.item(), theirs.item()) if _device.on_host(own.device) else own.minimum(theirs)
+        )
+
+    def proposals(self) -> dict[str, list[float]]:
+        """The proposals last heard, for a checkpoint."""
+        return {str(rank): header[_PROPOSALS:].tolist() for rank, header in self._headers.items()}
+
+    def load_proposals(self, proposals: dict[str, list[float]]) -> None:
+        for rank, header in self._headers.items():
+            header[_PROPOSALS:] = header.new_tensor(proposals[str(rank)])
+
+    def _check(self, peer: int, step: int, ordinary: bool, header: list[float] | None) -> None:
+        if header is None:
+            silence = SilenceError([peer], "timed out on the device")
+            raise self._wire.transport.explain(silence, step)
+        if header[_STEP] != step:
+            raise PeerError(
+                f"rank {peer} has taken {header[_STEP]:.0f} steps but rank {self._rank} has taken "
+                f"{step}; every rank must build and step its optimizers in the same order"
+            )
+        if header[_LAYOUT] != self._layout or ordinary != (header[_VALUES] == _ORDINARY):
+            raise PeerError(
+                f"rank {peer} and rank {self._rank} no longer train the same parameters after step "
+                f"{step}; freeze, unfreeze, cast, move or reset them at the same step on every rank"
+            )

@@ -1,0 +1,59 @@
+"""What every kind of exchange sends through."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+from torch_pdopt._transport import Message, PeerError, Transfer, Transport
+from torch_pdopt._transport.base import SilenceError
+
+
+@dataclass
+class Stats:
+    """This rank's traffic since training began, collectives such as ``averaged`` excluded."""
+
+    bytes_sent: int = 0
+    wait_seconds: float = 0.0
+    """Time that the host spent blocked on other ranks, in this process."""
+
+
+class Wire:
+    """A transport that counts its traffic and explains its failures."""
+
+    def __init__(self, transport: Transport, stats: Stats) -> None:
+        self.transport = transport
+        self._stats = stats
+        self._failure: RuntimeError | None = None
+
+    def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer | None:
+        self._stats.bytes_sent += sum(message.tensor.nbytes for message in sends)
+        return self.transport.post(sends, receives) if sends or receives else None
+
+    def wait(self, transfer: Transfer | None, step: int) -> None:
+        if transfer is None:
+            return
+        started = time.perf_counter()
+        try:
+            transfer.wait()
+        except SilenceError as silence:
+            raise self.transport.explain(silence, step) from silence.__cause__
+        finally:
+            self._stats.wait_seconds += time.perf_counter() - started
+
+    @contextmanager
+    def all_or_nothing(self, step: int) -> Iterator[None]:
+        """If the block fails, the state is half written: refuse to step on it or to save it."""
+        try:
+            yield
+        except BaseException as error:
+            cut_short = RuntimeError(
+                f"step {step} was cut short by {error!r}, which left the optimizer's state half "
+                "updated; build a new optimizer and resume from the last checkpoint"
+            )
+            self._failure = error if isinstance(error, PeerError) else cut_short
+            raise
+
+    def require_whole_state(self) -> None:
+        if self._failure is not None:
+            raise self._failure
