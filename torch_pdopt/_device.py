@@ -1,6 +1,7 @@
 """What differs between the CPU and an accelerator: block sizes, and what a read costs."""
 
 import contextlib
+import functools
 import mmap
 import time
 from collections import deque
@@ -43,6 +44,12 @@ def upload(values: list[float], dtype: torch.dtype, device: torch.device) -> Ten
     """Put Python numbers on ``device`` without making the host wait."""
     tensor = torch.tensor(values, dtype=dtype, device="cpu", pin_memory=device.type == "cuda")
     return tensor.to(device, non_blocking=True)
+
+
+@functools.cache
+def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    """``kernel`` under ``torch.compile``, for blocks of any length."""
+    return torch.compile(kernel, dynamic=True)
 
 
 class LateReader:

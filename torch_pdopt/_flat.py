@@ -170,3 +170,12 @@ class FlatParameters:
             room -= size
         ends = list(accumulate(sum(stop - start for _, start, stop in run) for run in runs))
         return [Block(*block) for block in zip([0, *ends], ends, runs, strict=False)]
+
+
+def is_sharded(tensor: Tensor) -> bool:
+    return hasattr(tensor, "device_mesh")
+
+
+def local(tensor: Tensor) -> Tensor:
+    """The part of a tensor that this rank holds: all of it, unless it is a ``DTensor``."""
+    return getattr(tensor, "_local_tensor", tensor)

@@ -1,0 +1,52 @@
+"""What lets one statement of a rule run both eagerly and under ``torch.compile``.
+
+Eagerly a rule gets floats for its scalars and ``out=`` buffers for its temporaries. Compiled, it
+gets 0-d tensors, so that new values need no new code, and ``None``.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_pdopt import _device
+from torch_pdopt._flat import FlatParameters
+
+Scalar = float | Tensor
+Scratch = tuple[Tensor | None, Tensor | None]
+
+
+def add(base: Tensor, term: Tensor, scale: Scalar, out: Tensor | None) -> Tensor:
+    """``base + scale·term``, in one pass."""
+    if isinstance(scale, Tensor):
+        return torch.addcmul(base, term, scale, out=out)
+    return torch.add(base, term, alpha=scale, out=out)
+
+
+def drop(force: Tensor, skip: Tensor | None, out: Tensor | None) -> Tensor:
+    """Zero if ``skip`` is true, whatever ``force`` holds."""
+    return force if skip is None else torch.where(skip, force.new_zeros(()), force, out=out)
+
+
+def regularised(
+    gradient: Tensor,
+    point: Tensor,
+    unscale: Scalar | None,
+    weight_decay: Scalar | None,
+    out: Tensor | None,
+) -> Tensor:
+    """``unscale·g + weight_decay·x``; the gradient itself if there is neither."""
+    force = gradient if unscale is None else torch.mul(gradient, unscale, out=out)
+    return force if weight_decay is None else add(force, point, weight_decay, out)
+
+
+def place(scalars: Iterable[Any], bucket: FlatParameters, compiled: bool) -> list[Any]:
+    """The scalars as a rule takes them for this bucket."""
+    placed = [s.to(bucket.device) if isinstance(s, Tensor) else s for s in scalars]
+    if compiled:
+        floats = [i for i, s in enumerate(placed) if isinstance(s, float | int)]
+        values = _device.upload([placed[i] for i in floats], bucket.dtype, bucket.device)
+        for index, value in zip(floats, values.unbind(), strict=True):
+            placed[index] = value.detach()
+    return placed

@@ -1,0 +1,39 @@
+"""``torch.optim``'s keywords: each is honoured, or refused by name."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+_HINTS = ("foreach", "fused")  # they choose an implementation, not a result
+_SHARED = {"maximize": False, "differentiable": False, "weight_decay": 0, "centering": 0}
+_SGD = {**_SHARED, "momentum": 0, "dampening": 0, "nesterov": False}
+_ADAM = {**_SHARED, "amsgrad": False, "capturable": False, "decoupled_weight_decay": True}
+
+
+def fixed_values(adjustable: Collection[str], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of the nearest torch optimizer that a method has no setting for.
+
+    Each maps to the one value that describes what the method does.
+    """
+    known = {**(_ADAM if "betas" in adjustable else _SGD), **overrides}
+    return {name: value for name, value in known.items() if name not in adjustable}
+
+
+def require_fixed(method: str, settings: Mapping[str, Any], fixed: Mapping[str, Any]) -> None:
+    for name in fixed.keys() & settings.keys():
+        if settings[name] != fixed[name]:
+            raise ValueError(
+                f"{method} does not support {name}={settings[name]!r}; it always works as with "
+                f"{name}={fixed[name]!r}"
+            )
+
+
+def own_options(
+    method: str, options: Mapping[str, Any], accepted: Collection[str], fixed: Mapping[str, Any]
+) -> dict[str, Any]:
+    """``options`` without torch's keywords, provided that those ask for nothing different."""
+    require_fixed(method, options, fixed)
+    own = {name: options[name] for name in options if name not in (*fixed, *_HINTS)}
+    for name in own:
+        if name not in accepted:
+            raise TypeError(f"{method} got an unexpected keyword argument {name!r}")
+    return own

@@ -1,0 +1,79 @@
+"""A parameter belongs to one optimizer at a time, and every rank holds the same part of it."""
+
+import inspect
+import weakref
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+_PARTITIONING_OPTIMIZERS = {"ZeroRedundancyOptimizer", "OSS"}
+_SHARD_MARKS = {
+    "_is_flat_param": "FullyShardedDataParallel",
+    "_fsdp_flattened": "FullyShardedDataParallel",
+    "ds_id": "DeepSpeed ZeRO",
+}
+_REMEDY = (
+    "gives each rank different tensors, which must not be averaged; to shard a model, use "
+    "fully_shard inside each node and a pairwise optimizer between the nodes"
+)
+
+
+class Claim:
+    """The shared parameters that one optimizer has stepped since it was last closed.
+
+    A second optimizer may take them over, as when a script moves on to its next phase. If the
+    two take turns, though, each corrects the same disagreement and together they overshoot.
+    """
+
+    _holders: ClassVar["weakref.WeakValueDictionary[int, Claim]"] = weakref.WeakValueDictionary()
+
+    def __init__(self) -> None:
+        self._held: dict[int, Tensor] = {}  # the references keep the ids from being reused
+
+    def renew(self, params: Iterable[Tensor]) -> None:
+        wanted = {id(param): param for param in params if self._holders.get(id(param)) is not self}
+        for key in wanted.keys() & self._held.keys():
+            if key in self._holders:
+                raise ValueError(
+                    f"another optimizer has stepped the parameter of shape "
+                    f"{tuple(wanted[key].shape)} since this one did. Two that take turns diverge: "
+                    "give each parameter to one optimizer, or close() the other when it is done"
+                )
+        self._held.update(wanted)
+        self._holders.update(dict.fromkeys(wanted, self))
+
+    def release(self) -> None:
+        for key in self._held:
+            if self._holders.get(key) is self:
+                del self._holders[key]
+        self._held.clear()
+
+    @classmethod
+    def is_held(cls, param: Tensor) -> bool:
+        return id(param) in cls._holders
+
+
+def refuse_flat_shards(params: Iterable[Tensor]) -> None:
+    for param in params:
+        for mark, wrapper in _SHARD_MARKS.items():
+            if hasattr(param, mark):
+                raise ValueError(f"{wrapper} {_REMEDY}")
+
+
+def refuse_partitioning_caller() -> None:
+    """Such a wrapper leaves no mark on the parameters; it builds the optimizer on a subset."""
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        caller = frame.f_code.co_qualname.partition(".")[0]
+        if caller in _PARTITIONING_OPTIMIZERS:
+            raise ValueError(f"{caller} {_REMEDY}")
+
+
+def refuse_swapped_partition(group: dict[str, Any], before: list[Tensor]) -> None:
+    """ZeRO's stages 1 and 2 put this rank's slice in place of a group's parameters."""
+    now = group["params"]
+    if before and len(now) == 1 and now[0].ndim == 1 and id(now[0]) not in map(id, before):
+        raise ValueError(
+            f"one flat tensor has replaced a group's parameters. A wrapper like ZeRO {_REMEDY}"
+        )
