@@ -31,7 +31,7 @@ class Trainer:
     def drain(self) -> None:
         """Wait for the exchange in flight, so that it is timed too."""
         if isinstance(self.optimizer, pdopt.GraphOptimizer):
-            self.optimizer._finish_exchange()  # close() would also swap the weights
+            self.optimizer.synchronize()
 
 
 def _sgd(params: Any) -> torch.optim.Optimizer:

@@ -12,7 +12,7 @@ import torch_pdopt as pdopt
 def test_averaged_holds_the_mean_of_weights_and_buffers_but_not_local_parameters():
     def agent(rank):
         model = Net()
-        model.register_buffer("statistic", torch.tensor(float(rank)))
+        model.register_buffer("running_statistic", torch.tensor(float(rank)))
         groups = [
             {"params": model.body.parameters()},
             {"params": model.head.parameters(), "consensus": False},
@@ -22,10 +22,10 @@ def test_averaged_holds_the_mean_of_weights_and_buffers_but_not_local_parameters
         optimizer.eval()
         own = copy.deepcopy(model)
         with optimizer.averaged(model):
-            assert model.statistic == 1
+            assert model.running_statistic == 1
             assert torch.equal(weights(model.head), weights(own.head))
             mean = weights(model.body)
-        assert model.statistic == rank
+        assert model.running_statistic == rank
         return weights(own.body), mean, optimizer.consensus_error(), optimizer.stats.bytes_sent
 
     iterates, means, errors, sent = zip(*pdopt.simulate(agent, WORLD), strict=True)

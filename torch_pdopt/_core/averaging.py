@@ -1,14 +1,16 @@
-"""The network-wide operations on weights: sharing rank 0's, and taking the mean."""
+"""The network-wide operations on a model: sharing rank 0's values, and taking the mean."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from torch_pdopt._core.inspection import trainable
 from torch_pdopt._exchange import collectives
+from torch_pdopt._flat import local
 from torch_pdopt._transport import Transport
 
 
@@ -17,14 +19,46 @@ def share_weights(transport: Transport, groups: list[dict[str, Any]]) -> None:
     if transport.world_size == 1:
         return
     shared = [group for group in groups if group["consensus"]]
-    collectives.broadcast_(transport, [param for group in shared for param in trainable(group)])
-    frozen = [param for group in shared for param in group["params"] if not param.requires_grad]
+    collectives.broadcast_(transport, [local(p) for group in shared for p in trainable(group)])
+    frozen = [local(p) for group in shared for p in group["params"] if not p.requires_grad]
     if len(set(transport.gather(collectives.digest(frozen)))) > 1:
         warnings.warn(
             "frozen parameters differ between ranks and are left alone, so the ranks train "
-            "different models; give them the same seed or the same pretrained weights",
+            "different models; pass model= to start them from rank 0's",
             stacklevel=2,
         )
+
+
+def share_constants(transport: Transport, model: nn.Module, own: Collection[Tensor] = ()) -> None:
+    """Give every rank the buffers and frozen parameters of rank 0, except for its ``own``."""
+    if transport.world_size == 1:
+        return
+    frozen = {n: p for n, p in model.named_parameters() if not p.requires_grad and p not in own}
+    tensors = _alike_everywhere(transport, model, {**frozen, **dict(model.named_buffers())})
+    collectives.broadcast_(transport, list(tensors.values()))
+
+
+def is_running_statistic(name: str, buffer: Tensor) -> bool:
+    last = name.rpartition(".")[2]
+    return buffer.is_floating_point() and last.lstrip("_").startswith(("running_", "moving_"))
+
+
+def _alike_everywhere(
+    transport: Transport, model: nn.Module, tensors: dict[str, Tensor]
+) -> dict[str, Tensor]:
+    """Those that have one shape on all ranks. Only an unsaved cache may differ in shape."""
+    tensors = {name: local(t) for name, t in tensors.items() if t.layout == torch.strided}
+    kinds = {name: f"{t.dtype} {tuple(t.shape)}" for name, t in tensors.items()}
+    unlike = collectives.differing_keys(transport, kinds)
+    caches = {
+        f"{prefix}.{name}".lstrip(".")
+        for prefix, module in model.named_modules()
+        for name in module._non_persistent_buffers_set
+    }
+    collectives.require_agreement(
+        transport, {name: kinds[name] for name in unlike if name in kinds and name not in caches}
+    )
+    return {name: tensors[name] for name in sorted(tensors) if name not in unlike}
 
 
 def _means(transport: Transport, tensors: list[Tensor]) -> list[Tensor]:
@@ -33,15 +67,39 @@ def _means(transport: Transport, tensors: list[Tensor]) -> list[Tensor]:
     return collectives.means(transport, tensors)
 
 
+def _sort_buffers(transport: Transport, model: nn.Module) -> tuple[list[Tensor], list[Tensor]]:
+    """The running statistics, and the other buffers on which the ranks disagree."""
+    buffers = _alike_everywhere(transport, model, dict(model.named_buffers()))
+    statistics = [name for name in buffers if is_running_statistic(name, buffers[name])]
+    digests = {n: collectives.digest([b]) for n, b in buffers.items() if n not in statistics}
+    differing = collectives.differing_keys(transport, digests)
+    if named := [name for name in differing if not name.endswith("num_batches_tracked")]:
+        warnings.warn(
+            f"the buffers {', '.join(named)} differ between ranks and are not running statistics, "
+            "so the mean model takes rank 0's. If they should be equal, pass model= to the "
+            "optimizer; to have one averaged, begin its name with running_",
+            stacklevel=2,
+        )
+    return [buffers[name] for name in statistics], [buffers[name] for name in differing]
+
+
 @contextmanager
-def holding_means(transport: Transport, tensors: list[Tensor]) -> Iterator[None]:
-    originals = [tensor.detach().clone() for tensor in tensors]
+def holding_means(
+    transport: Transport, params: list[Tensor], model: nn.Module | None
+) -> Iterator[None]:
+    """Make the ranks' models one and the same, and put everything back on exit."""
+    statistics, others = ([], []) if model is None else _sort_buffers(transport, model)
+    averaged = [*map(local, params), *statistics]
+    originals = [tensor.detach().clone() for tensor in (*averaged, *others)]
     try:
-        for tensor, mean in zip(tensors, _means(transport, originals), strict=True):
+        for tensor, mean in zip(
+            averaged, _means(transport, originals[: len(averaged)]), strict=True
+        ):
             tensor.detach().copy_(mean)
+        collectives.broadcast_(transport, others)
         yield
     finally:
-        for tensor, original in zip(tensors, originals, strict=True):
+        for tensor, original in zip((*averaged, *others), originals, strict=True):
             tensor.detach().copy_(original)
 
 

@@ -1,12 +1,16 @@
 """Flat parameters together with their optimizer state."""
 
+from collections.abc import Callable, Iterable
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._flat import FlatParameters
+from torch_pdopt._core.centering import Centering
+from torch_pdopt._core.kernels import Scalar, regularised
+from torch_pdopt._flat import Block, FlatParameters
 from torch_pdopt.prox import Prox, ProxFunction
 
 State = dict[Tensor, dict[str, Any]]
@@ -17,46 +21,101 @@ class Bucket(FlatParameters):
 
     Each named buffer appears in ``optimizer.state`` as one view per parameter. Whatever that
     state already holds is carried into the new buffers, which is how state survives a load, a
-    move or a change to the set of trainable parameters.
+    move, a replaced tensor or a change to the set of trainable parameters.
     """
 
-    def __init__(self, params: list[Tensor], group: int, state: State, compiled: bool) -> None:
-        super().__init__(params, whole_parameters=compiled)
+    def __init__(
+        self,
+        params: list[Tensor],
+        group: int,
+        state: State,
+        limit: int,
+        cut_parameters: bool = True,
+    ) -> None:
+        super().__init__(params, limit, cut_parameters)
         self.group = group
         self.joined: int = state[params[0]]["joined"]
         self.buffers: dict[str, Tensor] = {}
-        self._state = state
+        self._entries = [state[param] for param in params]
+        self._shown: list[dict[str, tuple[Tensor, int]]] = [{} for _ in params]
+        self._mirrors: set[str] = set()
         self._splits: dict[int, list[Tensor]] = {}
         self._scratch: list[tuple[Tensor, Tensor]] = []
-        carried = {name for param in params for name in state[param]} - {"joined", "point"}
-        self.buffer("iterate", initial=self.point)
-        for name in sorted(carried):
-            self.buffer(name)
-        if all("point" in state[param] for param in params):
-            self.restore(self._carry("point", self.point.clone()), self.iterate)
-        self._expose("point", self.point)
+        if self.master is not None:
+            self._adopt("point", self.master)
+            return
+        for entry in self._entries:
+            entry.pop("point", None)
 
     @property
     def iterate(self) -> Tensor:
         return self.buffers["iterate"]
 
-    def buffer(self, name: str, initial: Tensor | None = None) -> Tensor:
-        """The buffer of that name. A new one starts from ``initial``, or from zero."""
+    @cached_property
+    def _centering(self) -> Centering:
+        return Centering(self)
+
+    def centered(
+        self,
+        block: Block,
+        gradient: Tensor,
+        point: Tensor,
+        share: float,
+        unscale: Scalar | None,
+        weight_decay: Scalar | None,
+    ) -> Tensor:
+        """``C(unscale·g + weight_decay·x)`` over a block, valid until the next call."""
+        out = self.gradient_stage(block)
+        return self._centering(
+            block, regularised(gradient, point, unscale, weight_decay, out), share, out
+        )
+
+    def keep_iterate(self) -> None:
+        """Hold a flat copy of the iterate, and have ``state_dict`` save the weights as well."""
+        self.buffer("iterate", initial=self.read)
+        for entry in self._entries:
+            entry.setdefault("point", None)
+
+    def buffer(self, name: str, initial: Callable[[Tensor], Any] | None = None) -> Tensor:
+        """The buffer of that name. A new one starts from zero, or as ``initial`` fills it."""
         if name not in self.buffers:
-            flat = self.new_buffer() if initial is None else self.new_buffer().copy_(initial)
-            self.buffers[name] = self._carry(name, flat)
-            self._expose(name, flat)
+            self.buffers[name] = flat = self.new_buffer()
+            if initial is not None:
+                initial(flat)
+            self._adopt(name, flat)
         return self.buffers[name]
 
-    def _carry(self, name: str, flat: Tensor) -> Tensor:
-        for param, view in zip(self.params, self.views(flat), strict=True):
-            if name in self._state[param]:
-                view.copy_(self._state[param][name])
-        return flat
+    def mirror(self, name: str, initial: Callable[[Tensor], Any] | None = None) -> Tensor:
+        """A buffer that a neighbour holds too, and that one rank therefore cannot replace."""
+        self._mirrors.add(name)
+        return self.buffer(name, initial)
 
-    def _expose(self, name: str, flat: Tensor) -> None:
-        for param, view in zip(self.params, self.views(flat), strict=True):
-            self._state[param][name] = view
+    def carry_the_rest(self, names: Iterable[str]) -> None:
+        """Keep the buffers of features that are switched off for now."""
+        for name in names:
+            if any(name in entry for entry in self._entries):
+                self.buffer(name)
+
+    def _adopt(self, name: str, flat: Tensor) -> None:
+        for entry, shown, view in zip(self._entries, self._shown, self.views(flat), strict=True):
+            if entry.get(name) is not None:
+                view.copy_(entry[name])
+            entry[name], shown[name] = view, (view.data, view.data_ptr())
+
+    def matches(self, state: State) -> bool:
+        """Whether ``state`` still shows these buffers, and nothing in their place."""
+        for param, entry, shown in zip(self.params, self._entries, self._shown, strict=True):
+            if state.get(param) is not entry or entry.get("joined") != self.joined:
+                return False
+            for name, (_, address) in shown.items():
+                if not isinstance(held := entry.get(name), Tensor) or held.data_ptr() != address:
+                    return False
+        return True
+
+    def reinstate_mirrors(self, state: State) -> None:
+        for param, shown in zip(self.params, self._shown, strict=True):
+            if "joined" in state.get(param, ()):
+                state[param].update({name: shown[name][0] for name in self._mirrors})
 
     def split(self, flat: Tensor) -> list[Tensor]:
         """One of this bucket's own buffers, block by block."""
@@ -68,9 +127,9 @@ class Bucket(FlatParameters):
     def scratch(self) -> list[tuple[Tensor, Tensor]]:
         """Two temporaries for each block, all sharing the memory of the largest."""
         if not self._scratch:
-            sizes = [block.stop - block.start for block in self.blocks]
-            first, second = self.point.new_empty(2, max(sizes))
-            self._scratch = [(first[:size], second[:size]) for size in sizes]
+            sizes = list(map(len, self.blocks))
+            a, b = torch.empty(2, max(sizes), dtype=self.dtype, device=self.device)
+            self._scratch = [(a[:n].detach(), b[:n].detach()) for n in sizes]
         return self._scratch
 
 

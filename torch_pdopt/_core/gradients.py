@@ -27,6 +27,12 @@ def _not_finite(step: int) -> NotFiniteError:
     )
 
 
+def is_finite(tensors: list[Tensor]) -> bool:
+    # A sum is the cheapest pass that notices; but it may overflow by itself.
+    finite_sums = torch.stack([tensor.sum() for tensor in tensors]).isfinite().all()
+    return bool(finite_sums) or all(tensor.isfinite().all() for tensor in tensors)
+
+
 def screen(
     gradients: list[FlatGradients],
     step: int,
@@ -43,11 +49,8 @@ def screen(
     if all(_device.on_host(bucket[0].device) for bucket in present):
         if found_inf:
             return Screening(unscale, torch.tensor(True))
-        for bucket in present:
-            # A sum is the cheapest pass that notices; but it may overflow by itself.
-            finite_sums = torch.stack([gradient.sum() for gradient in bucket]).isfinite().all()
-            if not finite_sums and not all(gradient.isfinite().all() for gradient in bucket):
-                raise _not_finite(step)
+        if not all(map(is_finite, present)):
+            raise _not_finite(step)
         return Screening(unscale)
 
     device = next(b[0].device for b in present if not _device.on_host(b[0].device))

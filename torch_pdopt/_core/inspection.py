@@ -1,15 +1,13 @@
 """What the shell checks about the user's parameters and their surroundings."""
 
-import gc
-import warnings
 from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from torch.nn.parallel import DistributedDataParallel
 
-from torch_pdopt._flat import memory_order
+from torch_pdopt._core import ownership
+from torch_pdopt._flat import is_sharded, local, memory_order
 from torch_pdopt.prox import Prox
 
 NO_LEARNING_RATE = (
@@ -26,17 +24,20 @@ class GroupWithoutRate(dict[str, Any]):
 
 
 def trainable(group: dict[str, Any]) -> list[Tensor]:
-    return [p for p in dict.fromkeys(group["params"]) if p.requires_grad and p.numel()]
+    return [p for p in dict.fromkeys(group["params"]) if p.requires_grad and local(p).numel()]
 
 
-def check_parameters(groups: list[dict[str, Any]]) -> None:
+def check_parameters(groups: list[dict[str, Any]], may_be_sharded: bool) -> None:
+    ownership.refuse_flat_shards(param for group in groups for param in group["params"])
     params = [param for group in groups for param in trainable(group)]
     for param in params:
         if not param.is_floating_point() or param.layout != torch.strided:
             raise ValueError(f"parameters must be dense and real, got {param.dtype} {param.layout}")
-        if param.is_meta or hasattr(param, "device_mesh"):
-            raise ValueError("meta and sharded (DTensor) parameters are not supported")
-    if len({(param.device, param.data_ptr()) for param in params}) < len(params):
+        if param.is_meta:
+            raise ValueError("meta parameters are not supported; materialise the model first")
+        if is_sharded(param) and not may_be_sharded:
+            raise ValueError("sharded (DTensor) parameters need PairwiseSGD or PairwiseAdamW")
+    if len({(param.device, local(param).data_ptr()) for param in params}) < len(params):
         raise ValueError(
             "two different parameters share their memory; tie weights by assigning the Parameter "
             "itself (a.weight = b.weight), not its .data"
@@ -47,25 +48,39 @@ def check_prox(group: dict[str, Any]) -> None:
     prox = group["prox"]
     if prox is not None and (isinstance(prox, type) or not callable(prox)):
         raise TypeError(f"prox must be a callable (tensor, step_size) -> tensor, got {prox!r}")
+    by_element = prox is None or (isinstance(prox, Prox) and prox.scope == "element")
+    if not by_element and any(map(is_sharded, group["params"])):
+        raise ValueError(
+            f"a rank sees only its shard, so prox must act on each element; got {prox!r}"
+        )
     if isinstance(prox, Prox) and prox.scope == "tensor":  # fail now, not half way through a step
         for param in trainable(group):
             prox(param.float(), 1.0)
 
 
-def describe_parameters(groups: list[dict[str, Any]]) -> dict[str, str]:
-    """Everything about the shared parameters that decides what a message means."""
+def describe_parameters(
+    groups: list[dict[str, Any]], members: list[list[Tensor]]
+) -> dict[str, str]:
+    """Everything about each group's shared ``members`` that decides what a message means."""
     facts = {"the number of parameter groups": str(len(groups))}
     for number, group in enumerate(groups):
         facts[f"consensus= of group {number}"] = str(bool(group["consensus"]))
-        shared = trainable(group) if group["consensus"] else []
+        shared = members[number] if group["consensus"] else []
         facts[f"the number of trainable parameters in group {number}"] = str(len(shared))
         for index, param in enumerate(shared):
             where = f"parameter {index} in group {number}"
             facts[f"the shape of {where}"] = str(tuple(param.shape))
             facts[f"the dtype of {where}"] = str(param.dtype)
             facts[f"the device type of {where}"] = param.device.type
-            facts[f"the memory format of {where}"] = f"dimension order {memory_order(param)}"
+            facts[f"the memory format of {where}"] = f"dimension order {memory_order(local(param))}"
+            if is_sharded(param):
+                facts[f"the shard of {where}"] = _describe_shard(param)
     return facts
+
+
+def _describe_shard(param: Any) -> str:
+    mesh = param.device_mesh
+    return f"{param.placements} at {mesh.get_coordinate()} of {tuple(mesh.shape)}"
 
 
 def describe_settings(groups: list[dict[str, Any]], names: Iterable[str]) -> dict[str, str]:
@@ -81,18 +96,5 @@ def describe_settings(groups: list[dict[str, Any]], names: Iterable[str]) -> dic
         for number, group in enumerate(groups)
         if group["consensus"]
         for name in names
+        if name in group
     }
-
-
-def warn_if_wrapped_in_ddp(params: Iterable[Tensor]) -> None:
-    """DDP leaves no mark on a parameter, so look for the wrapper among the live objects."""
-    ours = set(map(id, params))
-    for wrapper in gc.get_objects():
-        is_ddp = issubclass(type(wrapper), DistributedDataParallel)
-        if is_ddp and not ours.isdisjoint(map(id, wrapper.parameters())):
-            warnings.warn(
-                "the model is also wrapped in DistributedDataParallel, so every step pays for an "
-                "all-reduce as well as the neighbour exchange; remove the wrapper",
-                stacklevel=2,
-            )
-            return

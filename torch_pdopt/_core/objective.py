@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_pdopt import _rng
 from torch_pdopt._core.bucket import Bucket, apply_prox
-from torch_pdopt._core.gradients import NotFiniteError
+from torch_pdopt._core.gradients import NotFiniteError, is_finite
 from torch_pdopt._flat import FlatGradients
 from torch_pdopt.estimators import Estimator
 from torch_pdopt.solvers import Solver, Subproblem
@@ -32,14 +32,24 @@ def finite_value(value: Any) -> float:
     return number
 
 
+def closure_gradients(buckets: list[Bucket], out: list[Tensor] | None = None) -> list[Tensor]:
+    """Each bucket's flat gradient, which a closure must just have left there."""
+    if all(param.grad is None for bucket in buckets for param in bucket.params):
+        raise RuntimeError("the closure left no gradient; it must call loss.backward()")
+    flats = [bucket.flat_gradient(out[i] if out else None) for i, bucket in enumerate(buckets)]
+    if not all(is_finite([flat]) for flat in flats):
+        raise NotFiniteError("the closure left a gradient that is not finite (NaN or inf)")
+    return flats
+
+
 class Objective:
     """A context in which the parameters may be moved about. It puts them back from a copy."""
 
     def __init__(self, buckets: list[Bucket], closure: Closure) -> None:
         self._buckets, self._closure = buckets, closure
-        self.start = self.join([bucket.point for bucket in buckets])
+        self.start = self.join([bucket.read() for bucket in buckets])
         self.first_loss: Any = None
-        self._random_state = _rng.snapshot()
+        self._random_state = _rng.snapshot(self.start.device)
 
     def __enter__(self) -> Self:
         return self
@@ -62,8 +72,7 @@ class Objective:
 
     def _move_to(self, vector: Tensor) -> None:
         for bucket, part in zip(self._buckets, self.split(vector), strict=True):
-            bucket.point.copy_(part)
-            bucket.push()
+            bucket.write(part)
 
     def _record(self, loss: Any) -> float:
         if self.first_loss is None:
@@ -72,25 +81,21 @@ class Objective:
 
     def loss_and_gradient(self, vector: Tensor) -> tuple[float, Tensor]:
         self._move_to(vector.detach())
-        _rng.restore(self._random_state)  # a solver needs one function, dropout or not
+        # A solver needs one function, dropout or not.
+        _rng.restore(self._random_state, self.start.device)
         for bucket in self._buckets:
             for param in bucket.params:
                 param.grad = None
         with torch.enable_grad():
             loss = self._record(self._closure())
-        if all(param.grad is None for bucket in self._buckets for param in bucket.params):
-            raise RuntimeError("the closure left no gradient; it must call loss.backward()")
-        gradient = self.join([bucket.flat_gradient() for bucket in self._buckets])
-        if not gradient.isfinite().all():
-            raise NotFiniteError("the closure left a gradient that is not finite (NaN or inf)")
-        return loss, gradient
+        return loss, self.join(closure_gradients(self._buckets))
 
     def _values(self, points: Tensor) -> Tensor:
         values = []
         for point in points:
             self._move_to(point)
             values.append(self._record(self._closure()))
-        return torch.tensor(values, dtype=torch.float64, device=points.device)
+        return torch.tensor(values, dtype=torch.float64, device="cpu")
 
     def _batched_values(self, points: Tensor) -> Tensor:
         stacks = {
@@ -106,7 +111,7 @@ class Objective:
             )
         self.first_loss = values[0] if self.first_loss is None else self.first_loss
         finite_value(values.abs().max())
-        return values.to(points.device, torch.float64)
+        return values.cpu().double()  # MPS has no float64
 
     def estimate(self, estimator: Estimator, rank: int, step: int) -> Tensor:
         """The gradient from values alone. Runs under the caller's ``no_grad``."""
@@ -127,7 +132,7 @@ class Objective:
                 apply_prox(operator, buckets, flats, scale * step_size)
             return self.join(parts)
 
-        steps = [torch.full_like(b.point, step_sizes[b.group]) for b in self._buckets]
+        steps = [torch.full_like(b.iterate, step_sizes[b.group]) for b in self._buckets]
         return Subproblem(
             start=self.start.clone(),
             center=self.join(centers),

@@ -5,14 +5,16 @@ plain data under ``param_groups[0]["pdopt"]``, because tools drop or reject othe
 """
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from torch_pdopt._flat import local
 from torch_pdopt._transport import Transport
 
-FORMAT = 1
+FORMAT = 2
 KEY = "pdopt"
 
 
@@ -23,7 +25,7 @@ def _plain(value: Any) -> Any:
 def pack(
     packed: dict[str, Any],
     live_groups: list[dict[str, Any]],
-    points: dict[Tensor, Tensor],
+    point_of: Callable[[Tensor], Tensor],
     record: dict[str, Any],
 ) -> dict[str, Any]:
     """Copy torch's ``state_dict`` into something that loads under ``weights_only=True``."""
@@ -34,11 +36,12 @@ def pack(
     }
     for saved, group in zip(packed["param_groups"], live_groups, strict=True):
         for index, param in zip(saved["params"], group["params"], strict=True):
-            if param in points:
-                state[index]["point"].copy_(points[param])
-    # Functions, and so prox and schedules, stay with the live optimizer.
+            if state.get(index, {}).get("point", ...) is None:
+                state[index]["point"] = point_of(param).detach().clone()
+    # Functions, and so prox and schedules, stay with the live optimizer. An empty dict stands in:
+    # torch.distributed.checkpoint wants every live key when flattening, and stores nothing for it.
     groups = [
-        {k: _plain(v) for k, v in group.items() if k != "prox" and not callable(v)}
+        {k: {} if k == "prox" or callable(v) else _plain(v) for k, v in group.items()}
         for group in packed["param_groups"]
     ]
     groups[0][KEY] = {"format": FORMAT, "entries": _count_entries(state), **record}
@@ -68,6 +71,11 @@ def unpack(
     sizes = [[len(group["params"]) for group in side] for side in (saved_groups, groups)]
     if sizes[0] != sizes[1]:
         raise ValueError(f"the state has groups of {sizes[0]} parameters, the optimizer {sizes[1]}")
+    # Unflattening puts an empty dict wherever the live state has an entry that was not saved.
+    saved_state = {
+        index: {k: v for k, v in entry.items() if not (isinstance(v, dict) and not v)}
+        for index, entry in saved_state.items()
+    }
     if record["entries"] != _count_entries(saved_state):
         raise ValueError(
             "part of the optimizer state is missing; load it into an optimizer that was built "
@@ -77,24 +85,34 @@ def unpack(
     for saved_group, group in zip(saved_groups, groups, strict=True):
         for index, param in zip(saved_group["params"], group["params"], strict=True):
             state[param] = dict(saved_state.get(index, {}))
-            for value in state[param].values():
-                if isinstance(value, Tensor) and value.shape != param.shape:
-                    raise ValueError(
-                        f"the state of parameter {index} has shape {tuple(value.shape)}, but the "
-                        f"parameter has shape {tuple(param.shape)}"
-                    )
+            require_shapes(state[param], param, str(index))
     return record, state
+
+
+def require_shapes(entry: dict[str, Any], param: Tensor, label: str) -> None:
+    shape = local(param).shape
+    for name, value in entry.items():
+        if isinstance(value, Tensor) and value.shape != shape:
+            raise ValueError(
+                f"the state of parameter {label} has shape {tuple(value.shape)} under {name!r}, "
+                f"but the parameter has shape {tuple(shape)}"
+            )
+
+
+def changes(record: dict[str, Any], network: dict[str, str]) -> list[str]:
+    """How the network differs from the one that the state was saved in."""
+    return [
+        f"the {name} has changed from {record['network'].get(name)} to {value}"
+        for name, value in network.items()
+        if record["network"].get(name) != value
+    ]
 
 
 def compare_ranks(
     transport: Transport, record: dict[str, Any], network: dict[str, str]
 ) -> tuple[int, str | None]:
     """Rank 0's step, and why the ranks' states cannot resume together, if they cannot."""
-    own = [
-        f"the {name} has changed from {record['network'].get(name)} to {value}"
-        for name, value in network.items()
-        if record["network"].get(name) != value
-    ]
+    own = changes(record, network)
     if record["rank"] != transport.rank:
         own.append(f"rank {transport.rank} was given the state of rank {record['rank']}")
     steps, reasons = zip(*transport.gather((record["step"], own)), strict=True)
@@ -108,4 +126,6 @@ def load_settings(state_dict: dict[str, Any], groups: list[dict[str, Any]]) -> N
     """Update the groups in place, as schedulers and wrappers hold references to them."""
     for saved, group in zip(state_dict["param_groups"], groups, strict=True):
         structural = ("params", "param_names", "consensus", KEY)
-        group.update({k: copy.deepcopy(v) for k, v in saved.items() if k not in structural})
+        for name, value in saved.items():
+            if name not in structural and not (isinstance(value, dict) and not value):
+                group[name] = copy.deepcopy(value)

@@ -3,33 +3,51 @@
 import secrets
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any, ClassVar, NoReturn
+from functools import cached_property
+from typing import Any, ClassVar, NoReturn, TypedDict
 
 import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from torch_pdopt import _device
-from torch_pdopt._core import averaging, inspection, serialization
-from torch_pdopt._core.bucket import Bucket
+from torch_pdopt._core import (
+    averaging,
+    inspection,
+    keywords,
+    layout,
+    levels,
+    ownership,
+    serialization,
+)
+from torch_pdopt._core.bucket import Bucket, State
 from torch_pdopt._core.gradients import Screening, screen
 from torch_pdopt._core.objective import Closure
 from torch_pdopt._core.settings import checked
 from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.wire import Stats, Wire
-from torch_pdopt._flat import FlatGradients
-from torch_pdopt._transport import PeerError, Transport, connect
+from torch_pdopt._flat import FlatGradients, is_sharded
+from torch_pdopt._transport import Group, PeerError, Transport, connect
 from torch_pdopt.prox import ProxFunction
 
 _IDLE_STEPS_BEFORE_WARNING = 20
 _START_UP_SECONDS = 60.0  # ranks reach the constructor much further apart than they reach a step
 
 
+class ShellOptions(TypedDict, total=False):
+    """The keywords of every optimizer that has other ranks to talk to."""
+
+    model: nn.Module | None
+    process_group: Group
+    timeout: float | timedelta | None
+    sync_init: bool
+
+
 class Shell(Optimizer):
-    """Owns the groups, the flat buffers and their life cycle. Subclasses supply ``_step``.
+    """Owns the groups, the state and their life cycle. Subclasses supply ``_step``.
 
     Attributes:
         stats: this rank's ``bytes_sent`` and ``wait_seconds``.
@@ -39,6 +57,13 @@ class Shell(Optimizer):
     _step_supports_amp_scaling = True
     _local_settings: ClassVar[tuple[str, ...]] = ("prox", "consensus", "weight_decay")
     """The settings in which ranks may differ."""
+    _keywords: ClassVar[Collection[str]] = ()
+    """What ``_configure`` takes."""
+    _torch_equivalents: ClassVar[Mapping[str, Any]] = {}
+    """Where the method behaves unlike the default of a torch keyword that it does not take."""
+    _portable_state: ClassVar[tuple[str, ...]] = ()
+    """The buffers whose mean still makes sense on another network. A dual's does not."""
+    _takes_shards: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -46,18 +71,20 @@ class Shell(Optimizer):
         defaults: dict[str, Any],
         *,
         prox: ProxFunction | None = None,
-        process_group: "torch.distributed.ProcessGroup | None" = None,
+        model: nn.Module | None = None,
+        process_group: Group = None,
         timeout: float | timedelta | None = None,
         sync_init: bool = True,
         **options: Any,
     ) -> None:
         self._transport = self._connect(process_group)
         self._sync_init = sync_init
-        self._steps = self._idle_steps = 0
+        self._steps = self._steps_before_reset = self._idle_steps = 0
         self._buckets: list[Bucket] = []
-        self._lookahead_points: list[Tensor | None] | None = None  # set while evaluating
-        self._compiled = self._constructed = self._left_note = False
+        self._loaded_extras: dict[str, Any] | None = None  # until the next step
+        self._compiled = self._constructed = self._left_note = self._averaging = False
         self._method = type(self).__name__
+        self._claim = ownership.Claim()
         self.stats = Stats()
         self._wire = Wire(self._transport, self.stats)
         with collectives.together(self._transport):
@@ -67,21 +94,37 @@ class Shell(Optimizer):
             self._transport.timeout = max(seconds, _START_UP_SECONDS)
             self._late = _device.LateReader(seconds)
             super().__init__(params, {**defaults, "prox": prox, "consensus": True})
-            self._configure(**options)
+            self._transport.use_device(self._all_params[0].device if self._all_params else None)
+            if not isinstance(model, nn.Module | None):
+                raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+            if self._transport.world_size > 1:
+                ownership.refuse_partitioning_caller()
+            self._fixed = keywords.fixed_values(self._adjustable(), self._torch_equivalents)
+            self._configure(
+                **keywords.own_options(self._method, options, self._keywords, self._fixed)
+            )
             self._check_groups(self.param_groups)
-            facts = self._facts()
+            facts = {**self._facts(), "whether model= is given": str(model is not None)}
         collectives.require_agreement(self._transport, facts)
         collectives.open_stream(self._transport)
         self._start_lineage()
+        if sync_init and model is not None:
+            averaging.share_constants(self._transport, model, self._local_params)
         if sync_init:
             averaging.share_weights(self._transport, self.param_groups)
-        self._lay_out()
+        # torch.distributed.checkpoint unflattens only the keys that the live group has.
+        self.param_groups[0][serialization.KEY] = None
+        self._lay_out(layout.trainable_now(self.param_groups))
         self._transport.timeout, self._constructed = seconds, True
 
     # What a family of methods fills in.
 
-    def _connect(self, process_group: Any) -> Transport:
+    def _connect(self, process_group: Group) -> Transport:
         return connect(process_group)
+
+    def _adjustable(self) -> Collection[str]:
+        """The settings that a parameter group may have."""
+        return self.defaults
 
     def _configure(self) -> None:
         """Check and store the constructor's other keywords. Must not communicate."""
@@ -89,9 +132,15 @@ class Shell(Optimizer):
     def _check_group(self, group: dict[str, Any]) -> None:
         """Raise if the group's settings are impossible."""
 
+    def _reset_group(self, group: dict[str, Any]) -> None:
+        """Forget what the group remembers of past steps."""
+
     def _network(self) -> dict[str, str]:
         """What the state's meaning depends on. A state from another network forces a restart."""
         return {"world size": str(self._transport.world_size)}
+
+    def _new_bucket(self, params: list[Tensor], group: int) -> Bucket:
+        return Bucket(params, group, self.state, _device.block_size(params[0].device))
 
     def _allocate(self) -> None:
         """Set up buffers for new buckets."""
@@ -100,11 +149,15 @@ class Shell(Optimizer):
         """Take step ``self._steps + 1``, or raise before changing anything."""
         raise NotImplementedError
 
-    def _finish_exchange(self) -> None:
-        """Wait for whatever is in flight."""
+    def _read_iterate(self, bucket: Bucket) -> Tensor:
+        return bucket.read()
 
-    def _current_iterate(self, bucket: Bucket) -> Tensor:
-        return bucket.point
+    def _point(self, param: Tensor) -> Tensor:
+        """What the parameter holds while training."""
+        return param
+
+    def _prepare_loaded(self, state: State) -> None:
+        """Act on a state that is about to be laid out."""
 
     def _save_extras(self) -> dict[str, Any]:
         """State that belongs to no parameter."""
@@ -119,17 +172,11 @@ class Shell(Optimizer):
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step and return the closure's loss. Every rank must call it equally often."""
         try:
-            if self._lookahead_points is not None:
-                raise RuntimeError(
-                    "step() was called after eval() or close(), or inside averaged(); call "
-                    "optimizer.train() before the forward pass"
-                )
-            if "lr" not in self.defaults and any("lr" in group for group in self.param_groups):
-                raise ValueError(inspection.NO_LEARNING_RATE)
-            self._late.collect(self._steps)
-            self._follow_parameters()
+            self._prepare_step()
             loss = self._step(closure)
-        except Exception as error:
+        except BaseException as error:
+            # GradScaler removes these only after a success, and would fold them into the next.
+            vars(self).pop("grad_scale", None), vars(self).pop("found_inf", None)
             if not isinstance(error, PeerError) and self._transport.world_size > 1:
                 rank, step = self._transport.rank, self._steps + 1
                 self._transport.leave_note(f"rank {rank} raised in step {step}: {error!r}")
@@ -141,62 +188,61 @@ class Shell(Optimizer):
         self._steps += 1
         for bucket in self._buckets:
             bucket.push()
-        if self._steps == 1 and len(self._transport.members) > 1:
-            inspection.warn_if_wrapped_in_ddp(self._trainable)
+        if self._steps == 1:
+            levels.warn_if_wrapped_in_ddp(self._trainable, self._transport)
         return loss
 
-    @torch.no_grad()
-    def eval(self) -> None:
-        """Put the iterate ``x`` in the parameters, in place of the look-ahead point."""
-        if self._lookahead_points is not None:
-            return
-        self._follow_parameters()
-        self._lookahead_points = []
-        for bucket in self._buckets:
-            iterate = self._current_iterate(bucket)
-            self._lookahead_points.append(None if iterate is bucket.point else bucket.point.clone())
-            bucket.point.copy_(iterate)
-            bucket.push()
+    def synchronize(self) -> None:
+        """Wait for the exchange in flight, if the method has one; as before reading a clock."""
+        self._wire.require_whole_state()
 
-    @torch.no_grad()
+    def eval(self) -> None:
+        """Put the iterate in the parameters. Only the methods with a look-ahead point need it."""
+
     def train(self) -> None:
         """Undo ``eval()`` or ``close()``, exactly."""
-        points, self._lookahead_points = self._lookahead_points, None
-        if points is not None:
-            for bucket, point in zip(self._buckets, points, strict=True):
-                if point is not None:
-                    bucket.restore(point, bucket.iterate)
 
     def close(self) -> None:
-        """Finish the last exchange, and leave the iterate ``x`` in the parameters."""
+        """Finish the last exchange, and leave the iterate in the parameters."""
         try:
-            self._finish_exchange()
+            self.synchronize()
             self._late.collect()
         finally:
+            self._claim.release()
             self.eval()
 
     @contextmanager
     def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
-        """Hold the network-wide mean of the iterates and of ``model``'s floating-point buffers.
+        """Hold the network-wide mean of the iterates, and of ``model``'s running statistics.
 
-        All ranks must enter it. Frozen and ``consensus=False`` parameters stay as they are.
-        Everything is put back on exit.
+        All ranks must enter it. Other buffers that differ take rank 0's values, with a warning.
+        Frozen and ``consensus=False`` parameters stay as they are. Everything is put back on exit.
         """
-        with self._evaluating():
-            tensors = [param for bucket in self._shared_buckets() for param in bucket.params]
-            if model is not None:
-                ours = set(self._trainable)
-                tensors += [p for p in model.parameters() if p.requires_grad and p not in ours]
-                tensors += [b for b in model.buffers() if b.is_floating_point()]
-            with averaging.holding_means(self._transport, tensors):
+        self.synchronize()
+        params = self._shared_params
+        if model is not None:
+            levels.reshard(model)
+            ours = {*self._trainable, *self._local_params}
+            others = [p for p in model.parameters() if p not in ours]
+            params += [p for p in others if p.requires_grad or ownership.Claim.is_held(p)]
+        was_averaging, self._averaging = self._averaging, True
+        try:
+            with averaging.holding_means(self._transport, params, model):
                 yield
+        finally:
+            self._averaging = was_averaging
+            if model is not None:
+                levels.reshard(model)
 
     @torch.no_grad()
     def consensus_error(self) -> float:
         """The mean over ranks of ``|x_i − x̄|²``. All ranks must call it."""
-        with self._evaluating():
-            iterates = [bucket.point for bucket in self._shared_buckets()]
-            return averaging.disagreement(self._transport, iterates)
+        self.synchronize()
+        self._follow(self._members)
+        iterates = [self._read_iterate(bucket) for bucket in self._shared_buckets()]
+        error = averaging.disagreement(self._transport, iterates)
+        sharded = any(map(is_sharded, self._all_params))
+        return sum(self._job.gather_in_node(error)) if sharded else error
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, on all ranks at the same step."""
@@ -204,7 +250,8 @@ class Shell(Optimizer):
             super().add_param_group(param_group)
             return
         self.train()
-        self._finish_exchange()
+        self.synchronize()
+        self._follow(self._members)
         count = len(self.param_groups)
         try:
             with collectives.together(self._transport):
@@ -217,11 +264,13 @@ class Shell(Optimizer):
             raise
         if self._sync_init:
             averaging.share_weights(self._transport, self.param_groups[count:])
-        self._lay_out()
+        self._loaded_extras = None
+        self._lay_out(self._members + layout.trainable_now(self.param_groups[count:]))
 
     def state_dict(self) -> dict[str, Any]:
-        """A copy of this rank's state. Waits only for its neighbours to reach the same step."""
-        self._finish_exchange()
+        """A copy of this rank's state. Waits at most for its neighbours to reach the same step."""
+        self.synchronize()
+        self._follow(self._members)
         record = {
             "method": self._method,
             "network": self._network(),
@@ -230,42 +279,17 @@ class Shell(Optimizer):
             "bytes_sent": self.stats.bytes_sent,
             "extras": self._save_extras(),
         }
-        points: dict[Tensor, Tensor] = {}  # while evaluating, the state shows x in place of s
-        for bucket, point in zip(self._buckets, self._lookahead_points or [], strict=False):
-            if point is not None:
-                points.update(zip(bucket.params, bucket.views(point), strict=True))
-        return serialization.pack(super().state_dict(), self.param_groups, points, record)
+        if self._steps_before_reset:
+            record["steps_before_reset"] = self._steps_before_reset
+        return serialization.pack(super().state_dict(), self.param_groups, self._point, record)
 
-    @torch.no_grad()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume. All ranks must call it, each with the state that it saved.
 
         If the states do not belong together, as when every rank is given rank 0's, training
         restarts from rank 0's weights with zero duals, and a warning says so.
         """
-        self._finish_exchange()
-        for hook in self._optimizer_load_state_dict_pre_hooks.values():
-            state_dict = hook(self, state_dict) or state_dict
-        with collectives.together(self._transport):
-            record, state = serialization.unpack(state_dict, self.param_groups, self._method)
-        step, obstacle = serialization.compare_ranks(self._transport, record, self._network())
-        self.train()
-        serialization.load_settings(state_dict, self.param_groups)
-        self._steps, self.stats.bytes_sent = step, record["bytes_sent"]
-        self.state = defaultdict(dict, {} if obstacle else state)
-        if obstacle:
-            averaging.share_weights(self._transport, self.param_groups)
-        self._lay_out()
-        self._load_extras(None if obstacle else record["extras"])
-        self._start_lineage()
-        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
-            post_hook(self)
-        if obstacle:
-            warnings.warn(
-                f"cannot resume exactly, since {obstacle}. Restarting at step {self._steps} from "
-                "rank 0's weights, with zero duals and momentum",
-                stacklevel=3,
-            )
+        self._load(state_dict, portable_only=False)
 
     def __getstate__(self) -> NoReturn:
         raise TypeError(
@@ -274,6 +298,55 @@ class Shell(Optimizer):
         )
 
     # Shared by the families.
+
+    @torch.no_grad()
+    def _load(self, state_dict: dict[str, Any], portable_only: bool) -> None:
+        """With ``portable_only``, the state may be from any rank of any network."""
+        self.synchronize()
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = hook(self, state_dict) or state_dict
+        with collectives.together(self._transport):
+            record, state = serialization.unpack(state_dict, self.param_groups, self._method)
+        step, obstacle = serialization.compare_ranks(self._transport, record, self._network())
+        if portable_only:
+            kept, obstacle = ("joined", *self._portable_state), None
+            state = {p: {k: entry[k] for k in kept if k in entry} for p, entry in state.items()}
+        self.train()
+        serialization.load_settings(state_dict, self.param_groups)
+        self._steps, self.stats.bytes_sent = step, record["bytes_sent"]
+        self._steps_before_reset = record.get("steps_before_reset", 0)
+        self.state = defaultdict(dict, {} if obstacle else state)
+        if obstacle:
+            averaging.share_weights(self._transport, self.param_groups)
+        self._prepare_loaded(self.state)
+        self._loaded_extras = None if obstacle or portable_only else record["extras"]
+        self._lay_out(layout.trainable_now(self.param_groups))
+        self._load_extras(self._loaded_extras)
+        self._start_lineage()
+        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+            post_hook(self)
+        if obstacle:
+            warnings.warn(
+                f"cannot resume exactly, since {obstacle}. Restarting at step {self._steps} from "
+                "rank 0's weights, with zero duals and momentum",
+                stacklevel=4,
+            )
+
+    def _prepare_step(self) -> None:
+        if self._averaging:
+            raise RuntimeError("step() was called inside averaged(), which would undo it on exit")
+        if "lr" not in self.defaults and any("lr" in group for group in self.param_groups):
+            raise ValueError(inspection.NO_LEARNING_RATE)
+        for group in self.param_groups:
+            keywords.require_fixed(self._method, group, self._fixed)
+        self._wire.require_whole_state()
+        self._late.collect(self._steps)
+        self._follow(layout.trainable_now(self.param_groups))
+        if self._transport.world_size > 1:
+            self._claim.renew(self._shared_params)
+        self._loaded_extras = None
+        for bucket in self._buckets:
+            bucket.pull()
 
     def _screen(self, gradients: list[FlatGradients]) -> Screening:
         idle = all(gradient is None for bucket in gradients for gradient in bucket)
@@ -287,6 +360,22 @@ class Shell(Optimizer):
         scale, found_inf = getattr(self, "grad_scale", None), getattr(self, "found_inf", 0)
         return screen(gradients, self._steps + 1, self._late, scale, found_inf)
 
+    @property
+    def _all_params(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
+    @property
+    def _local_params(self) -> set[Tensor]:
+        return {p for group in self.param_groups if not group["consensus"] for p in group["params"]}
+
+    @property
+    def _shared_params(self) -> list[Tensor]:
+        return [param for bucket in self._shared_buckets() for param in bucket.params]
+
+    @cached_property
+    def _job(self) -> levels.Job:
+        return levels.Job(self._transport, self._all_params)
+
     def _shared_buckets(self) -> list[Bucket]:
         return [b for b in self._buckets if self.param_groups[b.group]["consensus"]]
 
@@ -294,70 +383,69 @@ class Shell(Optimizer):
         return [bucket for bucket in self._buckets if bucket.group == group]
 
     def _check_groups(self, groups: list[dict[str, Any]]) -> None:
-        inspection.check_parameters(self.param_groups)
+        inspection.check_parameters(self.param_groups, self._takes_shards)
+        levels.check_shards(self._all_params, self._transport)
         for group in groups:
+            keywords.require_fixed(self._method, group, self._fixed)
             inspection.check_prox(group)
+            self._reset_group(group)
             self._check_group(group)
         if "lr" not in self.defaults:
             self.param_groups[-len(groups) :] = map(inspection.GroupWithoutRate, groups)
 
     def _facts(self, first_new_group: int = 0) -> dict[str, str]:
         """What all ranks must have in common. Schedulers may have moved the older groups."""
-        shared = [name for name in self.defaults if name not in self._local_settings]
+        shared = [name for name in self._adjustable() if name not in self._local_settings]
         return {
             "method": self._method,
             **self._network(),
             "sync_init": str(bool(self._sync_init)),
             "compile": str(self._compiled),
-            **inspection.describe_parameters(self.param_groups),
+            **inspection.describe_parameters(
+                self.param_groups, layout.trainable_now(self.param_groups)
+            ),
             **inspection.describe_settings(self.param_groups[first_new_group:], shared),
         }
+
+    def _describe_layout(self) -> dict[str, str]:
+        return inspection.describe_parameters(self.param_groups, self._members)
 
     def _start_lineage(self) -> None:
         """Name this run, so that its checkpoint files are not mixed with another attempt's."""
         self._lineage: str = self._transport.gather(secrets.token_hex(8))[0]
 
-    @contextmanager
-    def _evaluating(self) -> Iterator[None]:
-        self._finish_exchange()
-        was_training = self._lookahead_points is None
-        self.eval()
-        try:
-            yield
-        finally:
-            if was_training:
-                self.train()
-
-    def _follow_parameters(self) -> None:
-        """Catch up with what the user has done to the model since the last step."""
-        trainable = [param for group in self.param_groups for param in inspection.trainable(group)]
-        detached = [bucket for bucket in self._buckets if not bucket.is_attached()]
-        unchanged = list(map(id, trainable)) == list(map(id, self._trainable))
-        if unchanged and all(bucket.can_adopt() for bucket in detached):
-            for bucket in detached:
-                bucket.adopt()
-        else:
-            inspection.check_parameters(self.param_groups)
-            self._finish_exchange()
-            self._lay_out()
+    def _follow(self, members: layout.Members) -> None:
+        """Catch up with what the user has done to the parameters and to ``self.state``."""
+        in_place = layout.same(members, self._members) and all(b.follow() for b in self._buckets)
+        if in_place and all(bucket.matches(self.state) for bucket in self._buckets):
+            return
+        inspection.check_parameters(self.param_groups, self._takes_shards)
+        layout.check_replacements(self._buckets, self.state)
+        for group, before in zip(self.param_groups, self._members, strict=False):
+            ownership.refuse_swapped_partition(group, before)
+        self.synchronize()
         for bucket in self._buckets:
-            bucket.pull()
+            bucket.reinstate_mirrors(self.state)
+        remembered = layout.has_state(self._trainable, self.state)
+        if remembered and not any(remembered):
+            self._steps_before_reset, self._steps = self._steps_before_reset + self._steps, 0
+        for group, params in zip(self.param_groups, self._members, strict=False):
+            if params and not any(layout.has_state(params, self.state)):
+                self._reset_group(group)
+        # Replaced tensors change nothing that the neighbours know.
+        extras = self._save_extras() if in_place else self._loaded_extras
+        self._lay_out(members)
+        if extras is not None and all(remembered):
+            self._load_extras(extras)
 
     @torch.no_grad()
-    def _lay_out(self) -> None:
-        """Sort the trainable parameters into buckets, carrying over the state they have."""
-        members: dict[tuple[Any, ...], list[Tensor]] = defaultdict(list)
-        self._trainable: list[Tensor] = []
-        for number, group in enumerate(self.param_groups):
-            for param in inspection.trainable(group):
-                joined = self.state[param].setdefault("joined", self._steps)
-                members[number, param.dtype, param.device, joined].append(param)
-                self._trainable.append(param)
-        for param, entry in self.state.items():
-            if not param.requires_grad:  # keep its state for later, but not the old buffers
-                entry.update({k: v.clone() for k, v in entry.items() if isinstance(v, Tensor)})
+    def _lay_out(self, members: layout.Members) -> None:
+        """Sort ``members`` into buckets, carrying over the state they have."""
+        self._members = members
+        self._trainable = [param for params in members for param in params]
         self._buckets = [
-            Bucket(params, key[0], self.state, self._compiled) for key, params in members.items()
+            self._new_bucket(params, group)
+            for params, group in layout.sort_into_buckets(members, self.state, self._steps)
         ]
         for bucket in self._shared_buckets():
             self._transport.prepare(bucket.device)

@@ -21,11 +21,18 @@ class GossipOptimizer(GraphOptimizer):
         *,
         weight_decay: float = 0.0,
         mixing: float | None = None,
+        centering: float = 0.0,
         **options: Unpack[GraphOptions],
     ) -> None:
         if mixing is None:
             mixing = safe_mixing(options.get("compressor"))
-        defaults = {"lr": lr, "momentum": momentum, "weight_decay": weight_decay, "mixing": mixing}
+        defaults = {
+            "lr": lr,
+            "momentum": momentum,
+            "weight_decay": weight_decay,
+            "mixing": mixing,
+            "centering": centering,
+        }
         super().__init__(params, defaults, self._baseline_form, **options)
 
 

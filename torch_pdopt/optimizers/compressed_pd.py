@@ -50,6 +50,7 @@ class CompressedPD(GraphOptimizer):
         dual: float | None = None,
         smoothing: float = 0.0,
         averaging: float = 0.9,
+        centering: float = 0.0,
         **options: Unpack[GraphOptions],
     ) -> None:
         compressor = options.get("compressor")
@@ -61,6 +62,7 @@ class CompressedPD(GraphOptimizer):
             "dual": _safe_dual(compressor) if dual is None else dual,
             "smoothing": smoothing,
             "averaging": averaging,
+            "centering": centering,
         }
         form = Form(heavy_ball_form, suits_coarse_compression=True)
         super().__init__(params, defaults, form, **options)

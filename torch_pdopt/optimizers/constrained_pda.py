@@ -12,7 +12,7 @@ from torch_pdopt._core.overlapped.coefficients import Coefficients, perturbation
 from torch_pdopt._core.overlapped.update import Update, update_group
 from torch_pdopt._core.settings import Schedule, Settings, checked
 from torch_pdopt._core.shell import Shell
-from torch_pdopt._transport import Transport, alone
+from torch_pdopt._transport import Group, Transport, alone
 from torch_pdopt.prox import ProxFunction
 
 _POWER_ITERATIONS = 1000
@@ -57,7 +57,7 @@ class ConstrainedPDA(Shell):
         self._lipschitz = checked("lipschitz", lipschitz, "[0, inf)")
         super().__init__(params, {"rho": rho, "gamma": gamma}, prox=prox)
 
-    def _connect(self, process_group: Any) -> Transport:
+    def _connect(self, process_group: Group) -> Transport:
         return alone()
 
     def _check_group(self, group: dict[str, Any]) -> None:
@@ -100,9 +100,10 @@ class ConstrainedPDA(Shell):
         if not square > 0:
             raise ValueError("constraint() does not depend on this optimizer's parameters")
         for bucket in self._buckets:
+            bucket.keep_iterate()
             bucket.buffer("dual")
         self.constraint_norm: float = square**0.5
-        if not self._constructed or self._multiplier.shape != residual.shape:
+        if not self._steps or self._multiplier.shape != residual.shape:
             self._multiplier: Tensor = torch.zeros_like(residual)
 
     def _step(self, closure: Closure | None) -> Any:

@@ -99,7 +99,7 @@ class DictionaryPDA(ProxPDA):
         self, closure: Closure | None, coefficients: list[Coefficients]
     ) -> tuple[Any, list[FlatGradients]]:
         shared, local = self._buckets
-        dictionary, codes = (bucket.views(bucket.point)[0] for bucket in self._buckets)
+        dictionary, codes = (bucket.views(bucket.read())[0] for bucket in self._buckets)
         data = self._data.to(dictionary)
         error = (dictionary @ codes - data).square().sum()
         solved = self._solve_codes(dictionary, codes.contiguous(), data, float(error))
@@ -110,7 +110,8 @@ class DictionaryPDA(ProxPDA):
         system = solved @ solved.T
         system.diagonal().add_(2 * self._gamma + 1 / step_size)
         solution = torch.linalg.solve(system, data @ solved.T + center / step_size, left=False)
-        gradient = torch.empty_like(shared.point)
+        gradient = shared.new_buffer()
         shared.views(gradient)[0].copy_((center - solution) / step_size)
-        codes.copy_(solved)
+        local.views(flat_codes := local.new_buffer())[0].copy_(solved)
+        local.write(flat_codes)
         return error / 2, [[gradient], [None] * len(local.params)]

@@ -80,7 +80,7 @@ class NESTTE(StarOptimizer):
         step_sizes, drawn = self._step_sizes(), self._draw()
         if not self._started:
             self._start_from_gradients(closure, step_sizes)
-        if not all(torch.equal(bucket.point, bucket.iterate) for bucket in self._buckets):
+        if not all(torch.equal(bucket.read(), bucket.iterate) for bucket in self._buckets):
             raise RuntimeError(
                 "the weights were changed from outside, but NESTTE derives them from the agents' "
                 "own copies; load the matching optimizer state too, or build a new optimizer"
@@ -96,7 +96,7 @@ class NESTTE(StarOptimizer):
         for bucket, solution in zip(self._buckets, solutions, strict=False):
             bucket.buffers["local"].copy_(solution)
         for bucket in self._buckets:
-            bucket.point.copy_(bucket.iterate.copy_(bucket.buffers["next"]))
+            bucket.write(bucket.iterate.copy_(bucket.buffers["next"]))
         self._commit(reported=self._transport.rank == drawn)
         return loss
 
@@ -104,7 +104,7 @@ class NESTTE(StarOptimizer):
         self._start()
         for bucket in self._buckets:
             for name in bucket.buffers.keys() & {"iterate", "local", "local_mean"}:
-                bucket.buffers[name].copy_(bucket.point)
+                bucket.read(out=bucket.buffers[name])
         report, count = self._hub.report, len(self._buckets)
 
         def report_duals() -> None:

@@ -31,7 +31,7 @@ class NESTTG(StarOptimizer):
     Keyword Args:
         probabilities: one per agent, or ``"uniform"``; by default proportional to ``√L_i``.
         g0: returns the smooth ``g_0`` at the current parameters. Only the centre's is used.
-        process_group, timeout, sync_init: see ``GraphOptimizer``.
+        model, process_group, timeout, sync_init: see ``GraphOptimizer``.
 
     Reference: Hajinezhad, Hong, Zhao and Wang, "NESTT: A Nonconvex Primal-Dual Splitting Method
     for Distributed and Stochastic Optimization".
@@ -60,13 +60,13 @@ class NESTTG(StarOptimizer):
         def answer_with_z() -> None:
             for bucket, total, answer in zip(self._buckets, hub.total, hub.answer, strict=True):
                 beta = step_sizes[bucket.group]
-                answer.copy_(bucket.point).sub_(total, alpha=beta / alpha)
+                bucket.read(out=answer).sub_(total, alpha=beta / alpha)
                 answer.add_(bucket.buffers["dual_sum"], alpha=beta)
             self._solve_at_center(step_sizes)
 
         hub.round(self._steps + 1, reporters, report_innovation, answer_with_z)
         for index, bucket in enumerate(self._buckets):
-            bucket.point.copy_(bucket.iterate.copy_(hub.answer[index]))
+            bucket.write(bucket.iterate.copy_(hub.answer[index]))
             if self._transport.rank in reporters:
                 bucket.buffers["dual"].sub_(hub.report[index])
             if self._transport.rank == 0:

@@ -28,6 +28,9 @@ class PDAdam(GraphOptimizer):
     after each of the first 10 steps and every 50th. ``prox`` ignores the metric: it takes the
     step ``lr·(1 − β₁)`` in every coordinate, so a regulariser acts like decoupled weight decay.
 
+    A weight that only one rank has a gradient for barely moves: the other ranks' ``√v + ε`` is
+    tiny there, so the dual cannot release it. ``PairwiseAdamW`` has no such limit.
+
     ``lr``, ``betas``, ``eps`` and ``weight_decay`` are AdamW's; the rest are ``SPPDM``'s.
 
     Example::
@@ -45,6 +48,7 @@ class PDAdam(GraphOptimizer):
         *,
         mixing: float = 1.0,
         dual: float = 0.2,
+        centering: float = 0.0,
         **options: Unpack[GraphOptions],
     ) -> None:
         defaults = {
@@ -54,14 +58,15 @@ class PDAdam(GraphOptimizer):
             "weight_decay": weight_decay,
             "mixing": mixing,
             "dual": dual,
+            "centering": centering,
         }
         super().__init__(params, defaults, Form(_coefficients), **options)
 
     def _open_channels(self, bucket: Bucket) -> list[Channel]:
-        eps = torch.tensor(self.param_groups[bucket.group]["eps"], dtype=bucket.dtype)
+        eps = self.param_groups[bucket.group]["eps"]
         scales = OccasionalChannel(
-            bucket.buffer("scale", initial=eps),
-            lambda suffix: bucket.buffer(f"scale_{suffix}"),
+            bucket.mirror("scale", initial=lambda flat: flat.fill_(eps)),
+            lambda suffix: bucket.mirror(f"scale_{suffix}"),
             self._exchange.neighbors,
             partial(_scale_is_due, bucket.joined),
         )

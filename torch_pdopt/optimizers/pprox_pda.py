@@ -56,6 +56,7 @@ class PProxPDA(GraphOptimizer):
         weight_decay: float = 0.0,
         mixing: float = 1.0,
         dual: float = 1.0,
+        centering: float = 0.0,
         **options: Unpack[GraphOptions],
     ) -> None:
         self._tolerance = tolerance
@@ -65,6 +66,7 @@ class PProxPDA(GraphOptimizer):
             "weight_decay": weight_decay,
             "mixing": mixing,
             "dual": dual,
+            "centering": centering,
         }
         form = Form(partial(_from_learning_rate, _shrink(tolerance)))
         super().__init__(params, defaults, form, **options)
@@ -128,7 +130,9 @@ class PProxPDA(GraphOptimizer):
         now = coefficients[group]
         if self._form.from_paper:
             return now.keep / (now.dual_step or 1.0)
-        dual_step = torch.as_tensor(self._exchange.headers.dual_step(peer, group), dtype=torch.float64)
+        dual_step = torch.as_tensor(
+            self._exchange.headers.dual_step(peer, group), dtype=torch.float64
+        )
         return torch.where(
             dual_step > 0, now.keep * self.param_groups[group]["dual"] / dual_step, 0
         )

@@ -40,9 +40,16 @@ class ProxGPDA(GraphOptimizer):
         weight_decay: float = 0.0,
         mixing: float = 1.0,
         dual: float = 1.0,
+        centering: float = 0.0,
         **options: Unpack[GraphOptions],
     ) -> None:
-        defaults = {"lr": lr, "weight_decay": weight_decay, "mixing": mixing, "dual": dual}
+        defaults = {
+            "lr": lr,
+            "weight_decay": weight_decay,
+            "mixing": mixing,
+            "dual": dual,
+            "centering": centering,
+        }
         super().__init__(params, defaults, Form(learning_rate_form), **options)
 
     @classmethod

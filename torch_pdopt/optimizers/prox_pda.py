@@ -53,7 +53,7 @@ class ProxPDA(GraphOptimizer):
 
     def _center(self, bucket: Bucket, now: Coefficients) -> Tensor:
         """``x − t(μ + βD)``, which makes the subproblem ``f(u) + r(u) + |u − center|²/2t``."""
-        center = bucket.point.clone()
+        center = bucket.read()
         if bucket in self._channels:
             center -= now.step_size * bucket.buffers["dual"]
             for link in self._links(bucket, self._steps):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Literal, Self, Unpack
+from typing import ClassVar, Literal, Self, Unpack
 
 from torch.optim.optimizer import ParamsT
 
@@ -24,6 +24,9 @@ class SPPDM(GraphOptimizer):
     Between steps the parameters hold ``s``; ``eval()`` and ``close()`` put ``x`` there. These
     settings lie outside the paper's theorems; ``from_paper`` is its exact iteration.
 
+    The momentum carries past steps, not past gradients, so the weights coast on at ``lr=0``.
+    ``PairwiseSGD`` stops there, and trains deep networks much better.
+
     Args:
         lr: the learning rate, as for ``torch.optim.SGD``. ``lr_peak`` is the largest so far.
         momentum: in [0, 1).
@@ -32,6 +35,7 @@ class SPPDM(GraphOptimizer):
         dual: the dual's step as a share of its stability limit, in [0, 1].
         smoothing: the pull towards the running average ``z``, in [0, 1].
         averaging: how fast ``z`` follows ``x``, in (0, 1].
+        centering: the share of each filter's mean gradient that is removed; see ``PairwiseSGD``.
         **options: ``topology``, ``one_peer``, ``compressor`` and the rest of ``GraphOptimizer``.
 
     Example::
@@ -41,6 +45,8 @@ class SPPDM(GraphOptimizer):
     Reference: "Distributed Stochastic Consensus Optimization with Momentum for Nonconvex
     Nonsmooth Problems".
     """
+
+    _torch_equivalents: ClassVar = {"nesterov": True}
 
     def __init__(
         self,
@@ -53,6 +59,7 @@ class SPPDM(GraphOptimizer):
         dual: float = 0.5,
         smoothing: float = 0.0,
         averaging: float = 0.9,
+        centering: float = 0.0,
         **options: Unpack[GraphOptions],
     ) -> None:
         defaults = {
@@ -63,6 +70,7 @@ class SPPDM(GraphOptimizer):
             "dual": dual,
             "smoothing": smoothing,
             "averaging": averaging,
+            "centering": centering,
         }
         super().__init__(params, defaults, Form(_from_learning_rate), **options)
 

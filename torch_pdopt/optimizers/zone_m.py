@@ -48,6 +48,7 @@ class ZONEM(GraphOptimizer):
         weight_decay: float = 0.0,
         mixing: float = 1.0,
         dual: float = 1.0,
+        centering: float = 0.0,
         **options: Unpack[GraphOptions],
     ) -> None:
         self._gaussian: dict[str, Any] = {
@@ -56,7 +57,13 @@ class ZONEM(GraphOptimizer):
             "seed": seed,
             "module": module,
         }
-        defaults = {"lr": lr, "weight_decay": weight_decay, "mixing": mixing, "dual": dual}
+        defaults = {
+            "lr": lr,
+            "weight_decay": weight_decay,
+            "mixing": mixing,
+            "dual": dual,
+            "centering": centering,
+        }
         super().__init__(params, defaults, Form(learning_rate_form), **options)
 
     @classmethod

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from torch_pdopt._core import centering
 from torch_pdopt._core.settings import Settings, checked
 from torch_pdopt.compress import Compressor
 
@@ -22,6 +23,7 @@ class Coefficients:
     averaging: float = 0.0  # β
     heavy_ball: float = 0.0
     weight_decay: float = 0.0
+    centering: float = 0.0
     shrinkage: float = 0.0  # decoupled weight decay, step size included
     adam: tuple[float, float] | None = None  # β₂ and ε
 
@@ -57,6 +59,7 @@ def learning_rate_form(
         smoothing=settings.read("smoothing", "[0, 1]") if smooths else 0.0,
         averaging=settings.read("averaging", "(0, 1]") if smooths else 0.0,
         weight_decay=settings.read("weight_decay", "[0, inf)"),
+        centering=centering.share_of(settings.group),
     )
 
 

@@ -1,22 +1,24 @@
-"""The shell of the methods that run on a graph."""
+"""The shell of the methods that run on a graph and overlap their exchange with the next pass."""
 
 import warnings
-from datetime import timedelta
-from typing import Any, Self, TypedDict, Unpack
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import Any, Self, Unpack
 
 import networkx as nx
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core import inspection
-from torch_pdopt._core.bucket import Bucket
+from torch_pdopt import _device
+from torch_pdopt._core.bucket import Bucket, State
 from torch_pdopt._core.gradients import Screening
 from torch_pdopt._core.objective import Closure, Objective, require_closure
+from torch_pdopt._core.overlapped import lookahead
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, is_coarse
 from torch_pdopt._core.overlapped.update import Link, Update, update_group
 from torch_pdopt._core.settings import Settings
-from torch_pdopt._core.shell import Shell
+from torch_pdopt._core.shell import Shell, ShellOptions
 from torch_pdopt._exchange.channels import Channel, CompressedChannel, DenseChannel
 from torch_pdopt._exchange.collectives import digest
 from torch_pdopt._exchange.rounds import Exchange
@@ -26,8 +28,10 @@ from torch_pdopt.estimators import Estimator
 from torch_pdopt.prox import ProxFunction
 from torch_pdopt.topology import Topology
 
+_FEATURE_BUFFERS = ("dual", "velocity", "anchor", "momentum_buffer", "second_moment")
 
-class GraphOptions(TypedDict, total=False):
+
+class GraphOptions(ShellOptions, total=False):
     """The keywords of every graph optimizer; see ``GraphOptimizer``."""
 
     topology: "str | nx.Graph"
@@ -36,13 +40,10 @@ class GraphOptions(TypedDict, total=False):
     estimator: Estimator | None
     prox: ProxFunction | None
     compile: bool
-    process_group: "torch.distributed.ProcessGroup | None"
-    timeout: float | timedelta | None
-    sync_init: bool
 
 
 class GraphOptimizer(Shell):
-    """The base class of the optimizers that talk to their neighbours in a graph.
+    """The base class of the optimizers whose exchange runs behind the next forward and backward.
 
     Keyword Args:
         topology: one of ``topology.NAMES`` (default ``"ring"``), or a ``networkx.Graph`` whose
@@ -52,19 +53,26 @@ class GraphOptimizer(Shell):
         estimator: one of ``estimators``, to work from loss values instead of gradients.
         prox: one of ``prox``, or a callable: this rank's regulariser or constraint.
         compile: run the update and the quantisers through ``torch.compile``.
+        model: the model, so that its buffers and frozen parameters start from rank 0's too.
         process_group: the ranks to train with; by default, all.
         timeout: how long to wait for another rank, in seconds or as a ``timedelta``; by
-            default ten minutes.
+            default as long as the process group does.
         sync_init: start from rank 0's weights (the default).
 
     A parameter group may set ``prox``, any of the method's own settings, and
     ``consensus=False``, which keeps its parameters local to the rank.
     """
 
+    _keywords = ("topology", "one_peer", "compressor", "estimator", "compile")
+    _portable_state = ("point", "iterate", *_FEATURE_BUFFERS[1:])
+
     def __init__(
         self, params: ParamsT, defaults: dict[str, Any], form: Form, **options: Unpack[GraphOptions]
     ) -> None:
         self._form = form
+        self._swap: lookahead.Swap | None = None  # set while evaluating
+        if defaults.get("centering") == 0:  # states that were saved without the key still fit
+            del defaults["centering"]
         super().__init__(params, defaults, **options)
 
     @classmethod
@@ -80,6 +88,40 @@ class GraphOptimizer(Shell):
         vars(optimizer).update(attributes)
         GraphOptimizer.__init__(optimizer, params, defaults, form, **options)
         return optimizer
+
+    def synchronize(self) -> None:
+        """Wait for the exchange that the last step posted; as before reading a clock."""
+        self._exchange.finish()
+
+    @torch.no_grad()
+    def eval(self) -> None:
+        """Put the iterate ``x`` in the parameters, in place of the look-ahead point."""
+        if self._swap is None and not self._averaging:
+            self._follow(self._members)
+            moving = [bucket for bucket in self._buckets if "velocity" in bucket.buffers]
+            self._swap = lookahead.Swap({bucket: self._read_iterate(bucket) for bucket in moving})
+
+    def train(self) -> None:
+        """Undo ``eval()`` or ``close()``, exactly."""
+        if self._swap is not None and not self._averaging:
+            self._swap.undo()
+            self._swap = None
+
+    @contextmanager
+    def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
+        was_training = self._swap is None
+        self.eval()
+        try:
+            with super().averaged(model):
+                yield
+        finally:
+            if was_training:
+                self.train()
+
+    averaged.__doc__ = Shell.averaged.__doc__
+
+    def _adjustable(self) -> Collection[str]:
+        return {**self.defaults, "centering": 0.0} if "lr" in self.defaults else self.defaults
 
     def _configure(
         self,
@@ -120,7 +162,7 @@ class GraphOptimizer(Shell):
             group, self._steps + 1, max(len(self._exchange.neighbors), 1), self._one_peer
         )
 
-    def _check_group(self, group: dict[str, Any]) -> None:
+    def _reset_group(self, group: dict[str, Any]) -> None:
         if "lr" in self.defaults:
             group["lr_peak"] = 0.0
         first = self._form.coefficients(self._settings(group))
@@ -140,12 +182,20 @@ class GraphOptimizer(Shell):
     def _connected_buckets(self) -> list[Bucket]:
         return self._shared_buckets() if self._exchange.neighbors else []
 
+    def _new_bucket(self, params: list[Tensor], group: int) -> Bucket:
+        limit = _device.block_size(params[0].device)
+        bucket = Bucket(params, group, self.state, limit, cut_parameters=not self._compiled)
+        bucket.keep_iterate()
+        return bucket
+
     def _allocate(self) -> None:
         self._allocate_features(self._coefficients())
+        for bucket in self._buckets:
+            bucket.carry_the_rest(_FEATURE_BUFFERS)
         self._channels = {
             bucket: self._open_channels(bucket) for bucket in self._connected_buckets()
         }
-        layout = digest([repr(inspection.describe_parameters(self.param_groups)).encode()])
+        layout = digest([repr(self._describe_layout()).encode()])
         channels = [channel for channels in self._channels.values() for channel in channels]
         self._exchange.reset(channels, layout, len(self.param_groups))
         self._layout, self._introduced = layout, False
@@ -160,7 +210,7 @@ class GraphOptimizer(Shell):
             if now.inertia or now.lookahead:
                 bucket.buffer("velocity")
             if now.smoothing:
-                bucket.buffer("anchor", initial=bucket.iterate)
+                bucket.buffer("anchor", initial=bucket.read)
             if now.heavy_ball:
                 bucket.buffer("momentum_buffer")
             if now.adam:
@@ -171,13 +221,21 @@ class GraphOptimizer(Shell):
 
     def _open_channel(self, bucket: Bucket, name: str) -> Channel:
         def allocate(suffix: str) -> Tensor:
-            return bucket.buffer(f"{name}_{suffix}")
+            return bucket.mirror(f"{name}_{suffix}")
 
         common = (bucket.buffer(name), allocate, self._exchange.neighbors, self._one_peer)
         if self._compressor is None:
             return DenseChannel(*common)
         compressor = self._compressor.compiled() if self._compiled else self._compressor
         return CompressedChannel(*common, compressor)
+
+    def _prepare_step(self) -> None:
+        if self._swap is not None:
+            raise RuntimeError(
+                "step() was called after eval() or close(), or inside averaged(); call "
+                "optimizer.train() before the forward pass"
+            )
+        super()._prepare_step()
 
     def _step(self, closure: Closure | None) -> Any:
         coefficients = self._coefficients()
@@ -218,7 +276,7 @@ class GraphOptimizer(Shell):
         if self._introduced:
             return
         for bucket in self._buckets:
-            bucket.iterate.copy_(self._current_iterate(bucket))
+            bucket.iterate.copy_(self._read_iterate(bucket))
             if bucket.joined == self._steps and "anchor" in bucket.buffers:
                 bucket.buffers["anchor"].copy_(bucket.iterate)
         proposals = [group["previous"]["dual_step"] for group in self.param_groups]
@@ -249,7 +307,10 @@ class GraphOptimizer(Shell):
         """The edges of the round that followed ``step``."""
         links = []
         for peer in self._exchange.active(step):
-            weight, dual_step = self._weight(peer), self._exchange.headers.dual_step(peer, bucket.group)
+            weight, dual_step = (
+                self._weight(peer),
+                self._exchange.headers.dual_step(peer, bucket.group),
+            )
             links.append(
                 Link(peer, *self._channels[bucket][0].pair(peer), weight, weight * dual_step)
             )
@@ -281,17 +342,16 @@ class GraphOptimizer(Shell):
             prox = group["prox"] if with_prox else None
             update_group(updates, [gradients[bucket] for bucket in buckets], prox, now.step_size)
 
-    def _finish_exchange(self) -> None:
-        self._exchange.finish()
+    def _read_iterate(self, bucket: Bucket) -> Tensor:
+        return lookahead.iterate(bucket, self.param_groups[bucket.group]["previous"]["lookahead"])
 
-    def _current_iterate(self, bucket: Bucket) -> Tensor:
-        """``x``, except where the user has changed the weights since the last step."""
-        if "velocity" not in bucket.buffers:
-            return bucket.point
-        lead = bucket.buffers["velocity"] * self.param_groups[bucket.group]["previous"]["lookahead"]
-        rounding = 4 * torch.finfo(bucket.dtype).eps * (bucket.iterate.abs() + lead.abs())
-        untouched = (bucket.iterate + lead - bucket.point).abs_() <= rounding
-        return torch.where(untouched, bucket.iterate, bucket.point)
+    def _point(self, param: Tensor) -> Tensor:
+        return param if self._swap is None else self._swap.point(param)
+
+    def _prepare_loaded(self, state: State) -> None:
+        for param, entry in state.items():  # the model may have been saved while evaluating
+            if "point" in entry and "iterate" in entry:
+                lookahead.restore(param, entry["point"], entry["iterate"])
 
     def _save_extras(self) -> dict[str, Any]:
         layout = self._layout if self._introduced else -1

@@ -17,10 +17,10 @@ class PartialConsensus:
 
     def allocate(self, buckets: list[Bucket]) -> None:
         self._residuals = {(b, peer): b.new_buffer() for b in buckets for peer in self._neighbors}
-        self._zeros = {b: b.point.new_zeros(()).expand(b.numel) for b in buckets}
+        self._zeros = {b: b.iterate.new_zeros(()).expand(b.numel) for b in buckets}
         for bucket, peer in self._residuals:
-            bucket.buffer(f"slack_{peer}")
-            bucket.buffer(f"multiplier_{peer}")
+            bucket.mirror(f"slack_{peer}")
+            bucket.mirror(f"multiplier_{peer}")
 
     def step(
         self,

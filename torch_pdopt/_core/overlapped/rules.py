@@ -1,4 +1,4 @@
-"""The one rule behind every graph method, as in-place functions of flat tensors.
+"""The one rule behind every overlapped method, as in-place functions of flat tensors.
 
     D  = Σ_j w_ij (x_i − x_j)
     μ  ← (1 − leak) μ + a D
@@ -8,9 +8,6 @@
 
 The model's parameters hold ``s``, and ``x`` is recovered from them as ``s − η·velocity``. So a
 change that the user makes to the weights simply stays, as it does with ``torch.optim.SGD``.
-
-The same source runs eagerly, with floats for scalars and ``out=`` buffers for temporaries, and
-under ``torch.compile``, with 0-d tensors and ``None``.
 """
 
 from typing import NamedTuple
@@ -18,8 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-Scalar = float | Tensor
-Scratch = tuple[Tensor | None, Tensor | None]
+from torch_pdopt._core.kernels import Scalar, Scratch, add, drop, regularised
 
 
 class Vectors(NamedTuple):
@@ -63,16 +59,6 @@ class Scalars(NamedTuple):
     skip: Tensor | None  # drop g + μ if true
 
 
-def _add(base: Tensor, term: Tensor, scale: Scalar, out: Tensor | None) -> Tensor:
-    if isinstance(scale, Tensor):
-        return torch.addcmul(base, term, scale, out=out)
-    return torch.add(base, term, alpha=scale, out=out)
-
-
-def _drop(force: Tensor, skip: Tensor | None, out: Tensor | None) -> Tensor:
-    return force if skip is None else torch.where(skip, force.new_zeros(()), force, out=out)
-
-
 def ascend(dual: Tensor | None, edges: list[Edge], k: Scalars, scratch: Scratch) -> Tensor | None:
     """Update ``μ`` and return ``D``. Differences come before sums, so both ends round alike."""
     if dual is not None and k.retention is not None:
@@ -85,25 +71,21 @@ def ascend(dual: Tensor | None, edges: list[Edge], k: Scalars, scratch: Scratch)
             if edge.scales is not None:
                 own, theirs = edge.scales
                 pull = (own * theirs).div_(own + theirs).mul_(2).mul_(difference)
-            _add(dual, pull, edge.dual_step, dual)
-        total = difference if total is None else _add(total, difference, edge.weight, total)
+            add(dual, pull, edge.dual_step, dual)
+        total = difference if total is None else add(total, difference, edge.weight, total)
     if dual is not None and total is not None and k.dual_step is not None:
-        _add(dual, total, k.dual_step, dual)
+        add(dual, total, k.dual_step, dual)
     return total
 
 
 def corrected_gradient(state: Vectors, gradient: Tensor, k: Scalars, out: Tensor | None) -> Tensor:
     """``g + keep·μ``, with whichever of momentum and Adam's metric the method has."""
-    force = gradient
-    if k.unscale is not None:
-        force = torch.mul(force, k.unscale, out=out)
-    if k.weight_decay is not None:
-        force = _add(force, state.point, k.weight_decay, out)
+    force = regularised(gradient, state.point, k.unscale, k.weight_decay, out)
     if (ball := state.momentum_buffer) is not None:
-        force = _add(_drop(force, k.skip, out), ball, k.heavy_ball, ball)
+        force = add(drop(force, k.skip, out), ball, k.heavy_ball, ball)
     if state.dual is not None:
-        force = _add(force, state.dual, k.keep, out)
-    force = _drop(force, k.skip, out)
+        force = add(force, state.dual, k.keep, out)
+    force = drop(force, k.skip, out)
     if state.tracker is not None:
         state.tracker.copy_(force)
     if (moment := state.second_moment) is not None:
@@ -121,16 +103,16 @@ def descend(
     if disagreement is None:
         move = torch.mul(force, k.descent, out=scratch[0])
     else:
-        move = _add(disagreement.mul_(k.attraction), force, k.descent, disagreement)
+        move = add(disagreement.mul_(k.attraction), force, k.descent, disagreement)
     if k.shrinkage is not None:
-        _add(move, state.point, k.shrinkage, move)
+        add(move, state.point, k.shrinkage, move)
     if state.anchor is not None:
-        _add(move, torch.sub(state.iterate, state.anchor, out=scratch[1]), k.smoothing, move)
+        add(move, torch.sub(state.iterate, state.anchor, out=scratch[1]), k.smoothing, move)
     torch.add(state.point, move, out=state.iterate)
     if state.velocity is not None:
         if k.overshoot is not None:
-            _add(state.iterate, state.velocity, k.overshoot, state.iterate)
-        _add(move, state.velocity, k.inertia, state.velocity)
+            add(state.iterate, state.velocity, k.overshoot, state.iterate)
+        add(move, state.velocity, k.inertia, state.velocity)
 
 
 def look_ahead(state: Vectors, k: Scalars) -> None:
@@ -140,7 +122,7 @@ def look_ahead(state: Vectors, k: Scalars) -> None:
     if state.velocity is None:
         state.point.copy_(state.iterate)
     else:
-        _add(state.iterate, state.velocity, k.lookahead, state.point)
+        add(state.iterate, state.velocity, k.lookahead, state.point)
 
 
 def advance(

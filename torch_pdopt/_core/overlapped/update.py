@@ -1,18 +1,17 @@
 """Drives the rule over a bucket, block by block, eagerly or compiled."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_pdopt import _device
 from torch_pdopt._core.bucket import Bucket, apply_prox
 from torch_pdopt._core.gradients import Screening
+from torch_pdopt._core.kernels import Scalar, place
 from torch_pdopt._core.overlapped import rules
 from torch_pdopt._core.overlapped.coefficients import Coefficients
-from torch_pdopt._flat import FlatGradients
+from torch_pdopt._flat import Block, FlatGradients
 from torch_pdopt.prox import ProxFunction
 
 
@@ -23,13 +22,8 @@ class Link(NamedTuple):
     own: Tensor
     theirs: Tensor
     weight: float  # w_ij
-    dual_step: rules.Scalar  # a·w_ij
+    dual_step: Scalar  # a·w_ij
     scales: tuple[Tensor, Tensor] | None = None
-
-
-@functools.cache
-def _compile(kernel: Callable[..., None]) -> Callable[..., None]:
-    return torch.compile(kernel, dynamic=True)
 
 
 class Update:
@@ -76,9 +70,16 @@ class Update:
             unscale=screening.unscale,
             skip=screening.skip,
         )
-        self._scalars = rules.Scalars(*self._place(*scalars))
+        self._centering: list[Any] = []
+        if now.centering:  # it acts on the unscaled gradient with its weight decay
+            self._centering = place(
+                (now.centering, scalars.unscale, scalars.weight_decay), bucket, False
+            )
+            scalars = scalars._replace(unscale=None, weight_decay=None)
+        self._scalars = rules.Scalars(*place(scalars, bucket, compiled))
         self._edge_scalars = [
-            self._place(link.weight / unit, None if shared else link.dual_step) for link in links
+            place((link.weight / unit, None if shared else link.dual_step), bucket, compiled)
+            for link in links
         ]
 
     @staticmethod
@@ -88,23 +89,15 @@ class Update:
             return False
         return len({(link.weight, link.dual_step) for link in links}) == 1
 
-    def _place(self, *scalars: Any) -> list[Any]:
-        """Compiled code takes floats as tensors, so that new values need no new code."""
+    def _states(self) -> Iterator[tuple[int, Block, rules.Vectors]]:
+        """Each block's state in turn. What the caller writes to ``point`` is then committed."""
         bucket = self.bucket
-        placed = [s.to(bucket.device) if isinstance(s, Tensor) else s for s in scalars]
-        if self._compiled:
-            floats = [i for i, s in enumerate(scalars) if isinstance(s, float | int)]
-            values = _device.upload([scalars[i] for i in floats], bucket.dtype, bucket.device)
-            for index, value in zip(floats, values.unbind(), strict=True):
-                placed[index] = value.detach()
-        return placed
-
-    def _states(self) -> list[rules.Vectors]:
-        bucket = self.bucket
-        flats = [bucket.point, *map(bucket.buffers.get, rules.Vectors._fields[1:])]
         absent = [None] * len(bucket.blocks)
+        flats = map(bucket.buffers.get, rules.Vectors._fields[1:])
         columns = [absent if flat is None else bucket.split(flat) for flat in flats]
-        return list(map(rules.Vectors._make, zip(*columns, strict=True)))
+        for index, (block, *buffers) in enumerate(zip(bucket.blocks, *columns, strict=True)):
+            yield index, block, rules.Vectors(bucket.open(block), *buffers)
+            bucket.commit(block)
 
     def _edges(self, block: int) -> list[rules.Edge]:
         split = self.bucket.split
@@ -121,9 +114,11 @@ class Update:
 
     def descend(self, gradients: FlatGradients, finish: bool) -> None:
         kernel: Callable[..., None] = rules.advance if finish else rules.descend
-        kernel = _compile(kernel) if self._compiled else kernel
-        for index, state in enumerate(self._states()):
-            gradient = self.bucket.block_of(gradients, self.bucket.blocks[index])
+        kernel = _device.compiled(kernel) if self._compiled else kernel
+        for index, block, state in self._states():
+            gradient = self.bucket.block_of(gradients, block)
+            if self._centering:
+                gradient = self.bucket.centered(block, gradient, state.point, *self._centering)
             if self._compiled:
                 kernel(state, self._edges(index), gradient.detach(), self._scalars, (None, None))
             else:
@@ -132,7 +127,10 @@ class Update:
                 )
 
     def look_ahead(self) -> None:
-        for state in self._states():
+        """The parameters must hold the proximal operator's argument, if there is a velocity."""
+        for _, _, state in self._states():
+            if state.velocity is not None:  # it includes the operator's own move
+                state.velocity.sub_(state.point.sub_(state.iterate))
             rules.look_ahead(state, self._scalars)
 
 
@@ -148,11 +146,9 @@ def update_group(
     if prox is None:
         return
     buckets = [update.bucket for update in updates]
-    moving = [bucket for bucket in buckets if "velocity" in bucket.buffers]
-    for bucket in moving:
-        bucket.point.copy_(bucket.iterate)
+    for bucket in buckets:
+        if "velocity" in bucket.buffers:
+            bucket.write(bucket.iterate)
     apply_prox(prox, buckets, [bucket.iterate for bucket in buckets], step_size)
-    for bucket in moving:  # the velocity includes the operator's own move
-        bucket.buffers["velocity"].sub_(bucket.point.sub_(bucket.iterate))
     for update in updates:
         update.look_ahead()

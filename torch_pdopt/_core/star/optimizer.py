@@ -2,20 +2,17 @@
 
 import numbers
 from collections.abc import Callable, Sequence
-from datetime import timedelta
-from typing import Any, ClassVar, Literal, TypedDict, Unpack
+from typing import Any, ClassVar, Literal, Unpack
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core import inspection
 from torch_pdopt._core.bucket import apply_prox
-from torch_pdopt._core.gradients import NotFiniteError
-from torch_pdopt._core.objective import Closure, Objective, finite_value, solve
+from torch_pdopt._core.objective import Closure, Objective, closure_gradients, finite_value, solve
 from torch_pdopt._core.settings import Settings, checked
-from torch_pdopt._core.shell import Shell
+from torch_pdopt._core.shell import Shell, ShellOptions
 from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.hub import Hub
 from torch_pdopt.prox import ProxFunction
@@ -26,19 +23,17 @@ PerAgent = float | Sequence[float] | None
 Pick = Callable[[int], int] | Literal["cyclic"] | None
 
 
-class StarOptions(TypedDict, total=False):
+class StarOptions(ShellOptions, total=False):
     """The further keywords of every star optimizer; see ``NESTTG``."""
 
     probabilities: Sequence[float] | Literal["uniform"] | None
     g0: Callable[[], Tensor] | None
-    process_group: "torch.distributed.ProcessGroup | None"
-    timeout: float | timedelta | None
-    sync_init: bool
 
 
 class StarOptimizer(Shell):
     """Draws an agent, and holds the centre's running sums and its subproblem."""
 
+    _keywords = ("probabilities", "g0")
     _vectors_per_report: ClassVar[int] = 1
 
     def __init__(
@@ -134,6 +129,7 @@ class StarOptimizer(Shell):
 
     def _allocate(self) -> None:
         for bucket in self._buckets:
+            bucket.keep_iterate()
             bucket.buffer("dual")
             if self._transport.rank == 0:
                 bucket.buffer("dual_sum")
@@ -143,9 +139,8 @@ class StarOptimizer(Shell):
 
     def _start(self) -> None:
         """Clear the duals ahead of a round in which every agent reports its gradient."""
-        if self._steps:  # the parameters have changed, and messages would change size with them
-            facts = inspection.describe_parameters(self.param_groups)
-            collectives.require_agreement(self._transport, facts)
+        if self._steps or self._steps_before_reset:  # messages may have changed size
+            collectives.require_agreement(self._transport, self._describe_layout())
         for bucket in self._buckets:
             for name in bucket.buffers.keys() & {"dual", "dual_sum"}:
                 bucket.buffers[name].zero_()
@@ -166,11 +161,7 @@ class StarOptimizer(Shell):
         with torch.enable_grad():
             loss = closure()
         finite_value(loss)
-        if all(param.grad is None for param in self._trainable):
-            raise RuntimeError("the closure left no gradient; it must call loss.backward()")
-        for bucket, flat in zip(self._buckets, flats, strict=False):
-            if not bucket.flat_gradient(flat).div_(self._transport.world_size).sum().isfinite():
-                raise NotFiniteError("the closure left a gradient that is not finite (NaN or inf)")
+        torch._foreach_div_(closure_gradients(self._buckets, flats), self._transport.world_size)
         return loss
 
     def _solve_at_center(self, step_sizes: list[float]) -> None:
