@@ -25,6 +25,11 @@ def block_size(device: torch.device) -> int:
     return _CACHE_BLOCK if on_host(device) else 1 << 62
 
 
+def chunk_size(device: torch.device) -> int:
+    """Values per message of a blocking exchange, which travels while the next is prepared."""
+    return _CACHE_BLOCK if on_host(device) else 1 << 24
+
+
 def zeros(numel: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A flat buffer; on huge pages if possible, as an update streams through many at once."""
     size = numel * dtype.itemsize

@@ -39,7 +39,7 @@ class Bucket(FlatParameters):
         self._entries = [state[param] for param in params]
         self._shown: list[dict[str, tuple[Tensor, int]]] = [{} for _ in params]
         self._mirrors: set[str] = set()
-        self._splits: dict[int, list[Tensor]] = {}
+        self._splits: dict[Tensor, list[Tensor]] = {}
         self._scratch: list[tuple[Tensor, Tensor]] = []
         if self.master is not None:
             self._adopt("point", self.master)
@@ -63,9 +63,10 @@ class Bucket(FlatParameters):
         share: float,
         unscale: Scalar | None,
         weight_decay: Scalar | None,
+        out: Tensor,
     ) -> Tensor:
-        """``C(unscale·g + weight_decay·x)`` over a block, valid until the next call."""
-        out = self.gradient_stage(block)
+        """``C(unscale·g + weight_decay·x)`` over a block, from the result of ``block_of``."""
+        out = gradient if len(block.pieces) > 1 else out  # a gathered gradient is a copy already
         return self._centering(
             block, regularised(gradient, point, unscale, weight_decay, out), share, out
         )
@@ -119,10 +120,10 @@ class Bucket(FlatParameters):
 
     def split(self, flat: Tensor) -> list[Tensor]:
         """One of this bucket's own buffers, block by block."""
-        if id(flat) not in self._splits:
+        if flat not in self._splits:
             # Detached, so that torch.compile sees plain tensors rather than views of a base.
-            self._splits[id(flat)] = [flat[b.start : b.stop].detach() for b in self.blocks]
-        return self._splits[id(flat)]
+            self._splits[flat] = [flat[b.start : b.stop].detach() for b in self.blocks]
+        return self._splits[flat]
 
     def scratch(self) -> list[tuple[Tensor, Tensor]]:
         """Two temporaries for each block, all sharing the memory of the largest."""

@@ -56,15 +56,13 @@ class Centering:
                 )
 
     def __call__(self, block: Block, force: Tensor, share: float, out: Tensor) -> Tensor:
-        """``C(force)``, in ``out`` unless there is nothing to do. The two may be one tensor."""
+        """``C(force)``, in ``out`` unless there is nothing to do. With several pieces, in place."""
         filters = self._filters[block]
         if block in self._segments:
             lengths, weights = self._segments[block]
             means = torch.segment_reduce(force, "sum", lengths=lengths, unsafe=True).mul_(weights)
             spread = means.repeat_interleave(lengths, output_size=len(force))
             force = torch.sub(force, spread, alpha=share, out=out)
-        elif filters and len(block.pieces) > 1 and force.data_ptr() != out.data_ptr():
-            force = out.copy_(force)
         for place, shape in filters:
             values = force[place].view(shape)
             sums = values.sum((0, 2), keepdim=True)

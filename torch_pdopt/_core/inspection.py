@@ -83,6 +83,13 @@ def _describe_shard(param: Any) -> str:
     return f"{param.placements} at {mesh.get_coordinate()} of {tuple(mesh.shape)}"
 
 
+def describe_prox(prox: Any) -> str:
+    """Its settings if it shows them; a function's or a plain object's address would differ."""
+    if prox is None or (isinstance(prox, Prox) and type(prox).__repr__ is not object.__repr__):
+        return repr(prox)
+    return "a function"
+
+
 def describe_settings(groups: list[dict[str, Any]], names: Iterable[str]) -> dict[str, str]:
     def describe(value: Any) -> str:
         if isinstance(value, str | None):

@@ -24,6 +24,13 @@ def add(base: Tensor, term: Tensor, scale: Scalar, out: Tensor | None) -> Tensor
     return torch.add(base, term, alpha=scale, out=out)
 
 
+def add_product(target: Tensor, first: Tensor, second: Tensor, scale: Scalar) -> Tensor:
+    """``target += scale·first·second``."""
+    if isinstance(scale, Tensor):
+        return target.addcmul_(first * scale, second)
+    return target.addcmul_(first, second, value=scale)
+
+
 def drop(force: Tensor, skip: Tensor | None, out: Tensor | None) -> Tensor:
     """Zero if ``skip`` is true, whatever ``force`` holds."""
     return force if skip is None else torch.where(skip, force.new_zeros(()), force, out=out)

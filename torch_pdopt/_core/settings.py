@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,12 @@ def checked(name: str, value: Any, interval: str) -> float:
     return number
 
 
+def counted(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(f"{name} must be a positive integer, got {value!r}")
+    return int(value)
+
+
 @dataclass(frozen=True)
 class Settings:
     """A parameter group at one step. Values are checked as they are read: schedulers move them."""
@@ -52,3 +58,11 @@ class Settings:
     @property
     def lr_peak(self) -> float:
         return max(self.lr, self.group["lr_peak"])
+
+    @property
+    def betas(self) -> tuple[float, float]:
+        betas = self.group["betas"]
+        if not isinstance(betas, Sized) or len(betas) != 2:
+            raise ValueError(f"betas must be a pair, got {betas!r}")
+        first, second = self.group["betas"]
+        return checked("betas[0]", first, "[0, 1)"), checked("betas[1]", second, "[0, 1)")

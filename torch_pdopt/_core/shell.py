@@ -410,6 +410,11 @@ class Shell(Optimizer):
     def _describe_layout(self) -> dict[str, str]:
         return inspection.describe_parameters(self.param_groups, self._members)
 
+    def _digest_layout(self, *more: int) -> int:
+        return collectives.digest(
+            [repr(self._describe_layout()).encode(), *(b"%d," % n for n in more)]
+        )
+
     def _start_lineage(self) -> None:
         """Name this run, so that its checkpoint files are not mixed with another attempt's."""
         self._lineage: str = self._transport.gather(secrets.token_hex(8))[0]

@@ -61,6 +61,22 @@ class Compressor(ABC):
         return float(f"{kept:.2g}")
 
 
+def require_compressor(compressor: Compressor | None) -> Compressor | None:
+    if not isinstance(compressor, Compressor | None):
+        raise TypeError(f"compressor must be a compress.Compressor instance, got {compressor!r}")
+    return compressor
+
+
+def fidelity(compressor: Compressor | None) -> float:
+    """1 without compression. A bad argument is left for the hand-shake to report on all ranks."""
+    return compressor.fidelity() if isinstance(compressor, Compressor) else 1.0
+
+
+def is_coarse(compressor: Compressor | None) -> bool:
+    """Whether it loses more than three-bit quantisation does."""
+    return fidelity(compressor) < 0.85
+
+
 class DifferenceCompressor(Compressor):
     """A compressor that forms ``values − replica`` piece by piece, as it encodes."""
 

@@ -12,8 +12,7 @@ from torch.nn.functional import pad
 
 from torch_pdopt import _device
 from torch_pdopt.compress._base import Compressor, DifferenceCompressor, change, spans
-
-ROW = 256
+from torch_pdopt.compress._planes import ROW
 
 
 def _pack(codes: Tensor, packed: Tensor, bits: int) -> None:

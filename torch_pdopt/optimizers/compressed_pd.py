@@ -8,12 +8,12 @@ from torch_pdopt._core.overlapped.coefficients import (
     Coefficients,
     Form,
     heavy_ball_form,
-    is_coarse,
     safe_mixing,
 )
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.settings import Settings
 from torch_pdopt.compress import Compressor, Sign
+from torch_pdopt.compress._base import is_coarse
 
 
 class CompressedPD(GraphOptimizer):

@@ -11,7 +11,7 @@ from torch_pdopt._core.bucket import Bucket
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, learning_rate_form
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.overlapped.update import Link
-from torch_pdopt._core.settings import Settings, checked
+from torch_pdopt._core.settings import Settings
 from torch_pdopt._exchange.channels import Channel, OccasionalChannel
 
 
@@ -91,9 +91,7 @@ def _scale_is_due(joined: int, step: int) -> bool:
 
 
 def _coefficients(settings: Settings) -> Coefficients:
-    if len(betas := settings.group["betas"]) != 2:
-        raise ValueError(f"betas must be a pair, got {betas!r}")
-    beta1, beta2 = (checked(f"betas[{i}]", beta, "[0, 1)") for i, beta in enumerate(betas))
+    beta1, beta2 = settings.betas
     shared = learning_rate_form(settings)
     step_size = shared.step_size * (1 - beta1)
     return replace(

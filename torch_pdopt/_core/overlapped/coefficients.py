@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from torch_pdopt._core import centering
 from torch_pdopt._core.settings import Settings, checked
 from torch_pdopt.compress import Compressor
+from torch_pdopt.compress._base import fidelity, is_coarse
 
 
 @dataclass(frozen=True)
@@ -66,16 +67,6 @@ def learning_rate_form(
 def penalty_form(penalty: float, degree: int) -> Coefficients:
     """Prox-PDA and its descendants: ``t = 1/(2·penalty·d_i)`` and ``c = a = penalty``."""
     return Coefficients(1 / (2 * penalty * degree), mixing=1 / (2 * degree), dual_step=penalty)
-
-
-def fidelity(compressor: Compressor | None) -> float:
-    """1 without compression. A bad argument is left for the hand-shake to report on all ranks."""
-    return compressor.fidelity() if isinstance(compressor, Compressor) else 1.0
-
-
-def is_coarse(compressor: Compressor | None) -> bool:
-    """Whether it loses more than three-bit quantisation does."""
-    return fidelity(compressor) < 0.85
 
 
 def heavy_ball_form(settings: Settings, fixed_dual: float = 0.0) -> Coefficients:

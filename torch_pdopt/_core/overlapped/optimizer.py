@@ -15,15 +15,15 @@ from torch_pdopt._core.bucket import Bucket, State
 from torch_pdopt._core.gradients import Screening
 from torch_pdopt._core.objective import Closure, Objective, require_closure
 from torch_pdopt._core.overlapped import lookahead
-from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, is_coarse
+from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
 from torch_pdopt._core.overlapped.update import Link, Update, update_group
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.shell import Shell, ShellOptions
 from torch_pdopt._exchange.channels import Channel, CompressedChannel, DenseChannel
-from torch_pdopt._exchange.collectives import digest
 from torch_pdopt._exchange.rounds import Exchange
 from torch_pdopt._flat import FlatGradients
 from torch_pdopt.compress import Compressor
+from torch_pdopt.compress._base import is_coarse, require_compressor
 from torch_pdopt.estimators import Estimator
 from torch_pdopt.prox import ProxFunction
 from torch_pdopt.topology import Topology
@@ -131,10 +131,6 @@ class GraphOptimizer(Shell):
         estimator: Estimator | None = None,
         compile: bool = False,
     ) -> None:
-        if not isinstance(compressor, Compressor | None):
-            raise TypeError(
-                f"compressor must be a compress.Compressor instance, got {compressor!r}"
-            )
         if not isinstance(estimator, Estimator | None):
             raise TypeError(
                 f"estimator must be an estimators.Estimator instance, got {estimator!r}"
@@ -142,7 +138,7 @@ class GraphOptimizer(Shell):
         self._method += ".from_paper" if self._form.from_paper else ""
         self._topology = Topology(topology, self._transport.world_size)
         self._one_peer, self._compiled = bool(one_peer), bool(compile)
-        self._compressor, self._estimator = compressor, estimator
+        self._compressor, self._estimator = require_compressor(compressor), estimator
         self._exchange = Exchange(self._wire, self._topology, self._one_peer, self._late)
         self._warn_of_divergence()
 
@@ -195,7 +191,7 @@ class GraphOptimizer(Shell):
         self._channels = {
             bucket: self._open_channels(bucket) for bucket in self._connected_buckets()
         }
-        layout = digest([repr(self._describe_layout()).encode()])
+        layout = self._digest_layout()
         channels = [channel for channels in self._channels.values() for channel in channels]
         self._exchange.reset(channels, layout, len(self.param_groups))
         self._layout, self._introduced = layout, False

@@ -1,7 +1,7 @@
 """Drives the rule over a bucket, block by block, eagerly or compiled."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -70,11 +70,10 @@ class Update:
             unscale=screening.unscale,
             skip=screening.skip,
         )
-        self._centering: list[Any] = []
+        self._centering: tuple[float, Scalar | None, Scalar | None] | None = None
         if now.centering:  # it acts on the unscaled gradient with its weight decay
-            self._centering = place(
-                (now.centering, scalars.unscale, scalars.weight_decay), bucket, False
-            )
+            unscale, weight_decay = place((scalars.unscale, scalars.weight_decay), bucket, False)
+            self._centering = now.centering, unscale, weight_decay
             scalars = scalars._replace(unscale=None, weight_decay=None)
         self._scalars = rules.Scalars(*place(scalars, bucket, compiled))
         self._edge_scalars = [
@@ -118,7 +117,13 @@ class Update:
         for index, block, state in self._states():
             gradient = self.bucket.block_of(gradients, block)
             if self._centering:
-                gradient = self.bucket.centered(block, gradient, state.point, *self._centering)
+                gradient = self.bucket.centered(
+                    block,
+                    gradient,
+                    state.point,
+                    *self._centering,
+                    self.bucket.gradient_stage(block),
+                )
             if self._compiled:
                 kernel(state, self._edges(index), gradient.detach(), self._scalars, (None, None))
             else:

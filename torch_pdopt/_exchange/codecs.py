@@ -1,0 +1,152 @@
+"""How one chunk of ``x`` crosses an edge, so that both ends arrive at the same ``x_i − x_j``.
+
+With a compressor the edge has a reference ``r``, identical at its two ends::
+
+    q_i = decode(encode(x_i − r))        gap = q_i − q_j        r ← r + (q_i + q_j) / 2
+
+``side`` is 0 at the lower rank and 1 at the higher. Sums run in that order, so they round alike.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torch_pdopt.compress import Compressor, Quantize
+from torch_pdopt.compress._planes import ROW, Planes
+
+
+class Workspace:
+    """The temporaries that the chunks of a bucket share, each padded to whole rows."""
+
+    def __init__(self, longest: int, dtype: torch.dtype, device: torch.device) -> None:
+        self._floats = torch.empty(2 * _padded(longest), dtype=dtype, device=device)
+
+    @cached_property
+    def _bytes(self) -> Tensor:
+        return self._floats.new_empty(2 * len(self._floats), dtype=torch.uint8)
+
+    def floats(self, size: int) -> Tensor:
+        return self._floats[: 2 * _padded(size)].view(2, -1, ROW).detach()
+
+    def bytes(self, size: int) -> Tensor:
+        return self._bytes[: 4 * _padded(size)].view(2, 2, -1)
+
+    def scratch(self, size: int) -> tuple[Tensor, Tensor]:
+        first, second = self.floats(size).view(2, -1)[:, :size]
+        return first.detach(), second.detach()
+
+
+def _padded(size: int) -> int:
+    return -(-size // ROW) * ROW
+
+
+class Codec(ABC):
+    def __init__(self, size: int, workspace: Workspace) -> None:
+        self.scratch = workspace.scratch(size)
+
+    @abstractmethod
+    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> tuple[Tensor, Tensor]:
+        """The message to send, and the buffer for the peer's."""
+
+    @abstractmethod
+    def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
+        """``x_i − x_j`` in ``scratch[0]``, once the peer's message is in. It also moves ``r``."""
+
+
+class Whole(Codec):
+    """Sends ``x`` itself and receives into ``r``, which thereby becomes a valid reference."""
+
+    def __init__(
+        self, size: int, workspace: Workspace, in_place: bool, keeps_reference: bool
+    ) -> None:
+        super().__init__(size, workspace)
+        self._in_place, self._keeps_reference = in_place, keeps_reference
+        self._copy: Tensor | None = None
+
+    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> tuple[Tensor, Tensor]:
+        if self._in_place:
+            return x, r
+        self._copy = x.clone() if self._copy is None else self._copy.copy_(x)
+        return self._copy, r
+
+    def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
+        gap = torch.sub(x, r, out=self.scratch[0])
+        if self._keeps_reference:
+            r.add_(x).mul_(0.5)
+            self._copy = None  # an edge needs it only once
+        return gap
+
+
+class Compressed(Codec):
+    """Any compressor, through its public methods."""
+
+    def __init__(self, size: int, workspace: Workspace, compressor: Compressor) -> None:
+        super().__init__(size, workspace)
+        self._compressor, like = compressor, self.scratch[0]
+        length = compressor.message_bytes(size, like.dtype)
+        self._messages = [like.new_zeros(length, dtype=torch.uint8) for _ in range(2)]
+
+    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> tuple[Tensor, Tensor]:
+        self._compressor.encode(torch.sub(x, r, out=self.scratch[0]), self._messages[side], seed)
+        return self._messages[side], self._messages[1 - side]
+
+    def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
+        for message, decoded in zip(self._messages, self.scratch, strict=True):
+            self._compressor.add_decoded(message, decoded.zero_(), seed)
+        return _settle(r, self.scratch, side)
+
+
+def _settle(r: Tensor, decoded: tuple[Tensor, Tensor], side: int) -> Tensor:
+    r.add_(decoded[0], alpha=0.5).add_(decoded[1], alpha=0.5)
+    return torch.sub(decoded[side], decoded[1 - side], out=decoded[0])
+
+
+class Quantized(Codec):
+    """``Quantize`` with the same levels, in as few passes as possible and with no allocation."""
+
+    def __init__(self, size: int, workspace: Workspace, compressor: Quantize) -> None:
+        super().__init__(size, workspace)
+        self._top = 2 ** (compressor.bits - 1) - 1
+        self._floats = floats = workspace.floats(size)
+        self._rows, self._spare = (part.detach() for part in floats)
+        self._padding = self._rows.view(-1)[size:]
+        length, packed = (
+            compressor.message_bytes(size, floats.dtype),
+            len(self._rows) * 32 * compressor.bits,
+        )
+        messages = floats.new_zeros(2, -(-length // 8) * 8, dtype=torch.uint8)
+        self._messages = list(messages[:, :length])
+        self._scales = messages[:, packed:length].view(floats.dtype)[..., None]
+        self._own_scales = list(self._scales)
+        codes, spare = workspace.bytes(size)
+        self._planes = Planes(compressor.bits, codes, spare, messages[:, :packed])
+        self._codes = codes.view(torch.int8).view_as(floats)
+        self._own_codes = self._codes[0]
+        # Adding this leaves the nearest integer, ties to even, in a float's lowest bits.
+        self._rounder = floats.new_full([ROW], 1.5 / torch.finfo(floats.dtype).eps)
+        self._integers = self._rows.view(
+            torch.int32 if floats.dtype == torch.float32 else torch.int64
+        )
+        self._divisors, self._tiny = (
+            torch.empty_like(self._scales[0]),
+            torch.finfo(floats.dtype).tiny,
+        )
+
+    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> tuple[Tensor, Tensor]:
+        rows, scales = self._rows, self._own_scales[side]
+        torch.sub(x, r, out=self.scratch[0])
+        if len(self._padding):
+            self._padding.zero_()
+        torch.amax(torch.abs(rows, out=self._spare), 1, True, out=scales).div_(self._top)
+        torch.clamp(scales, min=self._tiny, out=self._divisors)
+        torch.addcdiv(self._rounder, rows, self._divisors, out=rows)
+        self._own_codes.copy_(self._integers).add_(self._top)
+        self._planes.pack(side)
+        return self._messages[side], self._messages[1 - side]
+
+    def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
+        self._planes.unpack()
+        self._floats.copy_(self._codes.sub_(self._top)).mul_(self._scales)
+        return _settle(r, self.scratch, side)
