@@ -21,6 +21,8 @@ from torch_pdopt.optimizers.constrained_pda import ConstrainedPDA
 from torch_pdopt.optimizers.dictionary_pda import DictionaryPDA
 from torch_pdopt.optimizers.nestt_e import NESTTE
 from torch_pdopt.optimizers.nestt_g import NESTTG
+from torch_pdopt.optimizers.pairwise_adamw import PairwiseAdamW
+from torch_pdopt.optimizers.pairwise_sgd import PairwiseSGD
 from torch_pdopt.optimizers.pd_adam import PDAdam
 from torch_pdopt.optimizers.pprox_pda import PProxPDA
 from torch_pdopt.optimizers.prox_gpda import ProxGPDA
@@ -43,6 +45,8 @@ __all__ = [
     "GraphOptimizer",
     "PDAdam",
     "PProxPDA",
+    "PairwiseAdamW",
+    "PairwiseSGD",
     "PeerError",
     "ProxGPDA",
     "ProxPDA",

@@ -1,0 +1,97 @@
+"""SGD that averages with one neighbour after each step."""
+
+from typing import Any, Unpack
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torch_pdopt._core.bucket import Bucket
+from torch_pdopt._core.pairwise import coefficients, rules
+from torch_pdopt._core.pairwise.coefficients import Coefficients
+from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer, PairwiseOptions
+from torch_pdopt._core.pairwise.update import Rule
+from torch_pdopt._core.settings import Settings
+
+
+class PairwiseSGD(PairwiseOptimizer):
+    """``torch.optim.SGD`` without all-reduce: the optimizer to use for neural networks.
+
+    A rank takes its own step, and then moves half way to one neighbour; the neighbours take
+    turns. The dual ``μ`` learns what its data adds to the mean gradient, and cancels that::
+
+        h = C(g + weight_decay·x) + μ
+        b ← momentum·b + h ;  x ← x − lr·b
+        p = (x_i − x_j) / 2
+        x ← x − p ;  b ← b + (β/ℓ′)·p ;  μ ← μ + dual·(1 − momentum)·(β/ℓ)·p
+        x ← prox(x), with step lr / (1 − momentum)
+
+    ``C`` is the centering, ``ℓ`` the largest ``lr`` so far, ``ℓ′ = max(lr, ℓ/10)``, and ``β`` a
+    gain that follows from the graph. One rank with ``centering=0`` is ``torch.optim.SGD``. The
+    rule descends from ``SPPDM``, but is in no paper and has no convergence proof.
+
+    The positional arguments and ``maximize`` are torch's. ``foreach`` and ``fused`` change
+    nothing; ``dampening`` and ``differentiable`` are refused.
+
+    Keyword Args:
+        dual: the dual's step, in [0, 0.5]. Deep networks like it smaller, shallow ones larger.
+        centering: the share of each filter's mean gradient that is removed, in [0, 1). It applies
+            to tensors with at least 16 values per output, and not in groups with a ``prox``.
+        rounds: exchanges after a step (default 1). More pay on a ``"hypercube"``, not on a ring.
+        interval: steps between exchanges (default 1).
+        compressor: one of ``compress``, by default ``Quantize(4)``; ``None`` sends whole values.
+        prox: one of ``prox``, or a callable. It must be the same on all ranks.
+        topology, model, compile, process_group, timeout, sync_init: see ``GraphOptimizer``.
+            With ``fully_shard`` or DDP inside each node, ``process_group`` is the dimension of
+            the device mesh that runs between the nodes.
+
+    A parameter group may set torch's arguments, ``dual``, ``centering``, ``prox``, and
+    ``consensus=False``, which keeps its parameters local to the rank.
+
+    Example::
+
+        optimizer = PairwiseSGD(model.parameters(), lr=0.1, momentum=0.9, model=model)
+    """
+
+    _rule = Rule(rules.sgd_step, rules.sgd_meet)
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float | Tensor = 1e-3,
+        momentum: float = 0,
+        dampening: float = 0,
+        weight_decay: float | Tensor = 0,
+        nesterov: bool = False,
+        *,
+        maximize: bool = False,
+        foreach: bool | None = None,
+        differentiable: bool = False,
+        fused: bool | None = None,
+        dual: float = 0.05,
+        centering: float = 0.95,
+        **options: Unpack[PairwiseOptions],
+    ) -> None:
+        defaults = {
+            "lr": lr,
+            "momentum": momentum,
+            "weight_decay": weight_decay,
+            "nesterov": nesterov,
+            "maximize": maximize,
+            "dual": dual,
+            "centering": centering,
+        }
+        super().__init__(
+            params, defaults, dampening=dampening, differentiable=differentiable, **options
+        )
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        if group["nesterov"] and not group["momentum"]:
+            raise ValueError("nesterov=True needs a momentum above 0")
+
+    def _coefficients(self, settings: Settings) -> Coefficients:
+        return coefficients.sgd(settings, self._cadence)
+
+    def _allocate_moments(self, bucket: Bucket, now: Coefficients) -> None:
+        if now.scalars.momentum:
+            bucket.buffer("momentum_buffer")
