@@ -32,6 +32,12 @@ class Entry:
 
 
 TABLE = {
+    "PairwiseSGD": Entry(pdopt.PairwiseSGD, {"lr": 0.03, "momentum": 0.9}),
+    "PairwiseSGD-whole-interval-2": Entry(
+        pdopt.PairwiseSGD,
+        {"lr": 0.05, "momentum": 0.5, "nesterov": True, "compressor": None, "interval": 2},
+    ),
+    "PairwiseAdamW": Entry(pdopt.PairwiseAdamW, {"lr": 0.02, "rounds": 2}),
     "SPPDM": Entry(pdopt.SPPDM, {"lr": 0.03}),
     "SPPDM-one-peer-4-bits": Entry(
         pdopt.SPPDM, {"lr": 0.03, "one_peer": True, "compressor": Quantize(4)}

@@ -1,0 +1,88 @@
+"""The pairwise rule for the whole network at once, with none of the library's update code."""
+
+import math
+
+import torch
+
+from torch_pdopt.topology import Topology
+
+ROWS, WIDTH, BIASES = 2, 17, 3
+SIZE = ROWS * WIDTH + BIASES
+
+
+def center(g, share):
+    matrix = g[:, : ROWS * WIDTH].view(-1, ROWS, WIDTH)
+    centered = matrix - share * matrix.mean(dim=2, keepdim=True)
+    return torch.cat([centered.flatten(1), g[:, ROWS * WIDTH :]], dim=1)
+
+
+def matchings(graph, size):
+    """Each matching as a permutation: a rank's partner, or itself where it sits out."""
+    topology = Topology(graph, size)
+    columns = zip(*(topology.partners(rank) for rank in range(size)), strict=True)
+    return [torch.tensor([i if j is None else j for i, j in enumerate(c)]) for c in columns]
+
+
+def four_bits(v):
+    scale = v.abs().amax(dim=1, keepdim=True).clamp(min=1e-300) / 7
+    return (v / scale).round() * scale
+
+
+def iterates(
+    x,
+    gradients,
+    rates,
+    graph,
+    *,
+    adam=False,
+    momentum=0.9,
+    nesterov=False,
+    weight_decay=0.0,
+    dual=0.05,
+    centering=0.95,
+    rounds=1,
+    interval=1,
+    compress=None,
+    prox=None,
+):
+    size, partners = len(x), matchings(graph, len(x))
+    count, beta2, eps = len(partners), 0.999, 1e-8
+    beta = min(1 / 2, 1 / count, (2 if momentum > 0.95 else 4) / count**2) / interval
+    period = next(s for s in range(9, 99) if math.gcd(s, count) == 1)
+    b, v, mu = (torch.zeros_like(x) for _ in range(3))
+    references, peak, k = {}, 0.0, 0
+    for t, lr in enumerate(rates, start=1):
+        peak, share = max(peak, lr), 0 if prox else centering
+        if adam:
+            h = center(gradients(x), share) + mu
+            b = momentum * b + (1 - momentum) * h
+            b_hat = b / (1 - momentum**t)
+            v = beta2 * v + (1 - beta2) * (h**2 / size + (1 - 1 / size) * b_hat**2)
+            metric = (v / (1 - beta2**t)).sqrt() + eps
+            x = (1 - lr * weight_decay) * x - lr * b_hat / metric
+        else:
+            h, metric = center(gradients(x) + weight_decay * x, share) + mu, 1
+            b = momentum * b + h
+            x = x - lr * (h + momentum * b if nesterov else b)
+        for _ in range(rounds if t % interval == 0 else 0):
+            k += 1
+            which = (k - 1) % count
+            j = partners[which]
+            if compress and which in references:
+                q = compress(x - references[which])
+                p, references[which] = (q - q[j]) / 2, references[which] + (q + q[j]) / 2
+            else:
+                p, references[which] = (x - x[j]) / 2, (x + x[j]) / 2
+            x = x - p
+            to_b, to_mu = (beta / max(lr, peak / 10), dual * beta / peak) if peak else (0, 0)
+            b = b + to_b * metric * p
+            if not adam:
+                mu = mu + to_mu * (1 - momentum) * p
+            elif k <= 10 or k % period == 0:
+                sent = v.bfloat16().double() if compress else v
+                shared = ((sent + sent[j]) / 2 / (1 - beta2**t)).sqrt() + eps
+                v = v - (sent - sent[j]) / 2
+                mu = mu + (1 if k <= 10 else period) * to_mu * shared * p
+        if prox:
+            x = prox(x, lr if adam else lr / (1 - momentum))
+        yield x
