@@ -22,16 +22,24 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     add("--seed", type=int, default=0, help="for the weights, the partition and the batches")
 
     add = parser.add_argument_group("optimizer").add_argument
-    add("--optimizer", choices=optimizers.NAMES, default="sppdm", help="ddp* use all-reduce")
+    add(
+        "--optimizer",
+        choices=optimizers.NAMES,
+        default="sppdm",
+        help="pairwise-sgd and pairwise-adamw train best; ddp* and powersgd use all-reduce",
+    )
     add("--lr", type=float, help="the peak learning rate; the Adams want about 0.002")
     add("--momentum", type=float, default=0.9, help="where the method has one; Adam's beta1")
     add("--weight-decay", type=float, default=0.0, help="decoupled for the Adams")
     add("--mixing", type=float, help="the pull towards the neighbours; by default the method's")
     add("--dual", type=float, help="the dual step; by default the method's")
+    add("--centering", type=float, help="by default 0.95 for the pairwise optimizers, else 0")
+    add("--rounds", type=positive, help="pairwise: exchanges after a step; by default 1")
+    add("--interval", type=positive, help="pairwise: steps between exchanges; by default 1")
     add("--topology", choices=pdopt.topology.NAMES, default="ring", help="who talks to whom")
     add("--one-peer", action="store_true", help="talk to one neighbour per step")
     add("--compressor", metavar="NAME[:VALUE]", help=optimizers.COMPRESSOR_EXAMPLES)
-    add("--compile", action="store_true", help="torch.compile the update and the codec")
+    add("--compile", action="store_true", help="torch.compile the optimizer's update")
     add("--timeout", type=float, metavar="SECONDS", help="how long to wait for a neighbour")
 
     add = parser.add_argument_group("training").add_argument

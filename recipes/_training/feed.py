@@ -58,9 +58,13 @@ class Feed:
             255 * torch.tensor([task.mean, task.std], device=device)[..., None, None]
         )
         self._augment = task.augment
+        # channels_last suits a GPU's convolutions, but on a CPU it slows these small ResNets.
+        self.memory_format = (
+            torch.channels_last if device.type == "cuda" else torch.contiguous_format
+        )
 
     def _normalise(self, images: Tensor) -> Tensor:
-        return ((images - self._mean) / self._std).contiguous(memory_format=torch.channels_last)
+        return ((images - self._mean) / self._std).contiguous(memory_format=self.memory_format)
 
     def training_batch(self, step: int) -> tuple[Tensor, Tensor]:
         indices = torch.tensor(self._sampler.batch(step))

@@ -31,14 +31,15 @@ class Run:
     ) -> None:
         self.args, self.rank = args, pdopt.agents.rank()
         # Simulated all-reduce waits inside backward, which on a GPU is one thread for all agents.
-        on_gpu = torch.cuda.is_available() and not (args.simulate and "ddp" in args.optimizer)
+        on_gpu = torch.cuda.is_available() and not (
+            args.simulate and args.optimizer in optimizers.ALL_REDUCE
+        )
         self.device = torch.device("cuda" if on_gpu else "cpu")
         torch.manual_seed(args.seed)
         task = build(args)
         self.feed = Feed(task, args, self.device)
-        self.model: nn.Module = task.model.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.forward: Callable[..., torch.Tensor]
-        self.forward, self.optimizer = optimizers.build(args, self.model)
+        self.model: nn.Module = task.model.to(self.device, memory_format=self.feed.memory_format)  # type: ignore[call-overload]
+        self.forward, self.optimizer, self.ranks = optimizers.build(args, self.model)
         if args.compile_model:
             self.forward = torch.compile(self.forward)
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=args.amp == "fp16")
@@ -87,22 +88,22 @@ class Run:
 
     def evaluate(self) -> dict[str, Any]:
         started = time.perf_counter()
-        self.optimizer.state_dict()  # finishes the exchange in flight, which is training time
+        self.ranks.synchronize()  # an exchange in flight is training time
         self.seconds = max(pdopt.agents.gather(self.seconds + time.perf_counter() - started))
         limit = self.args.eval_samples if self.step < self.total else None
         self.model.eval()
-        self.optimizer.eval()
+        self.ranks.eval()
         right, seen = self.score(slice(limit))
-        with self.optimizer.averaged(self.model):
+        with self.ranks.averaged(self.model):
             part = self.score(slice(self.rank, limit, pdopt.agents.world_size()))[0]
-        disagreement = self.optimizer.consensus_error()
-        self.optimizer.train()
+        disagreement = self.ranks.consensus_error()
+        self.ranks.train()
         self.model.train()
         mine = (
             right,
             part,
             float(self.losses[0] / self.losses[1]),
-            self.optimizer.stats.bytes_sent,
+            self.ranks.stats.bytes_sent,
         )
         rights, parts, losses, sent = zip(*pdopt.agents.gather(mine), strict=True)
         self.losses.zero_()
@@ -127,7 +128,7 @@ class Run:
             history=self.history,
             losses=self.losses,
             scaler=self.scaler.state_dict(),
-            bytes_sent=self.optimizer.stats.bytes_sent,
+            bytes_sent=self.ranks.stats.bytes_sent,
         )
         if self.rank == 0:
             pdopt.prune_checkpoints(self.args.checkpoint_dir)
@@ -140,7 +141,7 @@ class Run:
             return
         self.step, self.seconds, self.history = extra["step"], extra["seconds"], extra["history"]
         self.losses.copy_(extra["losses"])
-        self.optimizer.stats.bytes_sent = extra["bytes_sent"]
+        self.ranks.stats.bytes_sent = extra["bytes_sent"]
         if extra["scaler"]:
             self.scaler.load_state_dict(extra["scaler"])
 
@@ -170,7 +171,7 @@ class Run:
                     stop = any(pdopt.agents.gather(terminating.is_set()))
                 if stop or self.due(args.checkpoint_every):
                     self.save()
-        self.optimizer.close()
+        self.ranks.close()
         pdopt.agents.gather(None)  # torchrun kills the rest when one exits, so wait for all saves
         if report:
             report.close()

@@ -1,4 +1,4 @@
-"""ResNets for small images (He, Zhang, Ren and Sun, 2016)."""
+"""Networks for small images: ResNets (He, Zhang, Ren and Sun, 2016), and a quick stand-in."""
 
 from collections.abc import Callable
 
@@ -32,4 +32,16 @@ def _resnet18(classes: int, norm: Norm) -> nn.Module:
     return model
 
 
-MODELS = {"resnet20": _resnet20, "resnet18": _resnet18}
+def _small(classes: int, norm: Norm) -> nn.Module:
+    """Five layers, to try settings on in a fraction of the time."""
+    layers: list[nn.Module] = []
+    for inputs, width, stride in [(3, 16, 2), (16, 32, 1), (32, 32, 2), (32, 64, 1)]:
+        layers += [
+            nn.Conv2d(inputs, width, 3, stride, 1, bias=False),
+            norm(width),
+            nn.ReLU(inplace=True),
+        ]
+    return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, classes))
+
+
+MODELS = {"small": _small, "resnet20": _resnet20, "resnet18": _resnet18}

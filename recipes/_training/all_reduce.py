@@ -1,0 +1,90 @@
+"""The all-reduce baselines: DDP, with or without centering and PowerSGD."""
+
+import contextlib
+from collections.abc import Iterator
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributed.algorithms.ddp_comm_hooks import powerSGD_hook
+from torch.nn.parallel import DistributedDataParallel
+
+import torch_pdopt as pdopt
+
+POWERSGD_RANK = 4
+_POWERSGD_START = 2  # torch's hook needs two plain steps, in which DDP rebuilds its buckets
+
+
+def center_before_steps(optimizer: torch.optim.Optimizer, centering: float) -> None:
+    """Give a ``torch.optim`` optimizer the ``centering`` of the pairwise ones."""
+    if not 0 <= centering < 1:
+        raise ValueError(f"centering must lie in [0, 1), got {centering}")
+
+    @torch.no_grad()
+    def center(*_: Any) -> None:
+        for group in optimizer.param_groups:
+            decay = 0 if "betas" in group else group["weight_decay"]  # AdamW's is decoupled
+            for param in group["params"]:
+                if param.ndim > 1 and param[0].numel() >= 16:
+                    force = param.grad.add(param, alpha=decay)
+                    param.grad.sub_(force.mean([*range(1, param.ndim)], True), alpha=centering)
+
+    optimizer.register_step_pre_hook(center)
+
+
+def _powersgd_bytes(param: Tensor) -> int:
+    """The two factors; or the tensor itself, unless they are less than half its size."""
+    rows, columns = len(param), param[0].numel()
+    factors = (rows + columns) * min(rows, columns, POWERSGD_RANK)
+    return param.element_size() * (factors if 2 * factors < param.numel() else param.numel())
+
+
+class AllReduce:
+    """Averages the gradients, and answers what the loop asks of a decentralised optimizer."""
+
+    def __init__(
+        self, model: nn.Module, optimizer: torch.optim.Optimizer, simulated: bool, powersgd: bool
+    ) -> None:
+        params, world_size = list(model.parameters()), pdopt.agents.world_size()
+        self.stats = SimpleNamespace(bytes_sent=0)
+        self.forward = model
+        # Calculated, not measured: what a ring all-reduce sends from each rank.
+        reduced = sum(_powersgd_bytes(p) if powersgd else p.nbytes for p in params)
+
+        def count(*_: Any) -> None:
+            self.stats.bytes_sent += reduced * 2 * (world_size - 1) // world_size
+
+        def average_when_complete(_: Tensor) -> None:
+            gradients = [param.grad for param in params if param.grad is not None]
+            if len(gradients) == len(params):
+                pdopt.agents.average_(gradients)
+
+        optimizer.register_step_post_hook(count)
+        if world_size == 1:
+            return
+        if simulated:
+            for param in params:
+                param.register_post_accumulate_grad_hook(average_when_complete)
+            return
+        # Each rank keeps its own BatchNorm statistics, as with the other methods. The PowerSGD
+        # hook crashes on gloo when there are several buckets.
+        self.forward = wrapper = DistributedDataParallel(
+            model, broadcast_buffers=False, bucket_cap_mb=1000 if powersgd else None
+        )
+        if powersgd:
+            state = powerSGD_hook.PowerSGDState(None, POWERSGD_RANK, _POWERSGD_START)
+            wrapper.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
+
+    @contextlib.contextmanager
+    def averaged(self, model: nn.Module) -> Iterator[None]:
+        pdopt.agents.average_([b for b in model.buffers() if b.is_floating_point()])
+        yield
+
+    def consensus_error(self) -> float:
+        return 0.0  # all-reduce keeps the weights identical
+
+    def eval(self) -> None:
+        """There is no look-ahead point to swap, and nothing in flight."""
+
+    train = close = synchronize = eval
