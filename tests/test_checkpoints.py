@@ -1,12 +1,12 @@
 import io
 import shutil
 from functools import partial
-from pathlib import Path
 
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 from support.launch import processes, simulated_outcomes
+from support.saving import RELEASED, finish, fresh, resume, save_at
 from support.table import (
     ALL,
     CONNECTED,
@@ -19,38 +19,10 @@ from support.table import (
     train,
     weights,
 )
+from torch.distributed.checkpoint._nested_dict import flatten_state_dict
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 import torch_pdopt as pdopt
-
-RELEASED = Path(__file__).parent / "formats"
-
-
-def fresh(name, seed=0, dtype=torch.float32, **options):
-    model = Net(seed, dropout=0.2).to(dtype)
-    return model, TABLE[name](model.parameters(), **options)
-
-
-def finish(model, optimizer, rank):
-    train(model, optimizer, rank, 5)
-    optimizer.close()
-    return weights(model), optimizer.stats.bytes_sent
-
-
-def save_at(directory, steps, name, rank, **options):
-    model, optimizer = fresh(name, **options)
-    torch.manual_seed(rank)
-    done = 0
-    for step in steps:
-        train(model, optimizer, rank, step - done)
-        pdopt.save_checkpoint(directory, model, optimizer, at=(done := step))
-    return finish(model, optimizer, rank)
-
-
-def resume(directory, name, rank, **options):
-    model, optimizer = fresh(name, seed=7, **options)
-    pdopt.load_checkpoint(directory, model, optimizer)
-    return finish(model, optimizer, rank)
 
 
 def resumed_step(directory, rank):
@@ -119,11 +91,12 @@ def test_restarts_from_a_sound_point(name, change, tmp_path):
     if world_size == WORLD and not options:
         for path in tmp_path.glob("*-rank-[12]-*"):
             path.unlink()
-    with pytest.warns(UserWarning, match="Restarting at step 4 from rank 0's weights"):
+    with pytest.warns(UserWarning, match="Restarting at step 4 from the mean weights"):
         results = pdopt.simulate(partial(restart, tmp_path, name, **options), world_size)
-    saved = torch.load(next(tmp_path.glob("*-rank-0-*")))["model"].values()
+    saved = [torch.load(path)["model"].values() for path in tmp_path.iterdir()]
+    mean = torch.stack([torch.cat([v.flatten() for v in values]) for values in saved]).mean(dim=0)
     for start, _ in results:
-        torch.testing.assert_close(start.float(), torch.cat([v.flatten() for v in saved]))
+        torch.testing.assert_close(start.float(), mean)
     if name in ON_GRAPHS:
         assert_duals_cancel(dual for _, dual in results)
 
@@ -163,6 +136,8 @@ DAMAGE = {
     "damaged": flip_a_weight,
     "not a checkpoint": lambda path: path.write_text("hello"),
     "not written by save_checkpoint": lambda path: torch.save({"weights": 1}, path),
+}
+MISFITS = {
     "has format 99": lambda path: torch.save(
         {**torch.load(path), "torch_pdopt_checkpoint": 99}, path
     ),
@@ -171,12 +146,33 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("cause", DAMAGE)
-def test_a_bad_file_is_named_on_every_rank(saved, cause):
+def test_a_damaged_file_is_named_and_passed_over(saved, cause):
     DAMAGE[cause](file_of(saved, 6, 1))
+    with pytest.warns(UserWarning, match=f"{file_of(saved, 6, 1).name}.*{cause}"):
+        assert pdopt.simulate(partial(resumed_step, saved), WORLD) == [4] * WORLD
+
+
+@pytest.mark.parametrize("cause", [*MISFITS, "truncated"])
+def test_a_misfit_or_a_total_loss_is_named_on_every_rank(saved, cause):
+    for path in [file_of(saved, 6, 0)] if cause in MISFITS else saved.iterdir():
+        {**DAMAGE, **MISFITS}[cause](path)
     for error in simulated_outcomes(partial(resumed_step, saved), WORLD):
         assert isinstance(error, ValueError)
-        assert file_of(saved, 6, 1).name in str(error)
+        assert file_of(saved, 6, 0).name in str(error)
         assert cause in str(error)
+
+
+@pytest.mark.parametrize("name", CONNECTED)
+def test_rank_0s_state_on_every_rank_forces_a_restart(name):
+    def agent(rank):
+        model, optimizer = fresh(name)
+        train(model, optimizer, rank, 3)
+        optimizer.load_state_dict(pdopt.agents.gather(optimizer.state_dict())[0])
+        assert not duals(optimizer).any()
+        return weights(model)
+
+    with pytest.warns(UserWarning, match="from rank 0's weights, with zero duals and momentum"):
+        assert torch.equal(*pdopt.simulate(agent, 2))
 
 
 def test_another_methods_checkpoint_changes_nothing(saved):
@@ -196,8 +192,8 @@ def test_no_checkpoint_and_an_interrupted_first_save(tmp_path):
         resumed_step(tmp_path / "absent", 0)
     pdopt.simulate(partial(save_at, tmp_path, [2], "SPPDM"), WORLD)
     file_of(tmp_path, 2, 2).unlink()
-    with pytest.raises(FileNotFoundError):
-        pdopt.simulate(partial(resumed_step, tmp_path), WORLD)
+    with pytest.warns(UserWarning, match="no node has a sound file of rank 2"):
+        assert pdopt.simulate(partial(resumed_step, tmp_path), WORLD) == [2] * WORLD
 
 
 def test_an_extra_that_could_not_be_loaded_is_refused(tmp_path):
@@ -221,7 +217,7 @@ def through_distributed_checkpoint(directory, rank):
         }
 
     pairs = []
-    for name in ("SPPDM-one-peer-4-bits", "PDAdam", "NESTTE"):
+    for name in ("PairwiseAdamW", "SPPDM-one-peer-4-bits", "PDAdam", "NESTTE"):
         model, optimizer = fresh(name)
         train(model, optimizer, rank, 5)
         dcp.save(nested(model, optimizer), checkpoint_id=directory / name)
@@ -243,10 +239,21 @@ def test_torch_distributed_checkpoint_with_a_key_per_rank(tmp_path):
         torch.testing.assert_close(*zip(*pairs, strict=True), atol=0, rtol=0)
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(
+each_sample = pytest.mark.parametrize(
     "directory", sorted(RELEASED.glob("*/*")), ids=lambda path: f"{path.parent.name}-{path.name}"
 )
+
+
+@each_sample
+def test_a_template_asks_for_no_key_that_released_states_lack(directory):
+    """``torch.distributed.checkpoint`` loads into a fresh ``state_dict``, key by key."""
+    template = pdopt.simulate(lambda rank: fresh(directory.name)[1].state_dict(), 2)[0]
+    saved = torch.load(next(directory.glob("*-rank-0-*")))["optimizer"]
+    assert flatten_state_dict(template)[0].keys() == flatten_state_dict(saved)[0].keys()
+
+
+@pytest.mark.filterwarnings("error")
+@each_sample
 def test_released_formats_still_resume(directory):
     """Never rewrite these files: add a directory for a new format."""
     resumed = pdopt.simulate(partial(resume, directory, directory.name), 2)

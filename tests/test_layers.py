@@ -6,7 +6,8 @@ import pytest
 from support.launch import ROOT
 
 LAYERS = [
-    ["integrations", "checkpoint", "agents", "baselines", "optimizers"],
+    ["integrations"],
+    ["checkpoint", "agents", "baselines", "optimizers"],
     ["theory"],
     ["_core"],
     ["_exchange"],

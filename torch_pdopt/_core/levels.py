@@ -67,7 +67,7 @@ class Job:
     def __init__(self, transport: Transport, params: list[Tensor]) -> None:
         self.transport = transport
         groups = _mesh_groups(params)
-        if not groups and 0 < len(transport.members) < dist.get_world_size():
+        if params and not groups and 0 < len(transport.members) < dist.get_world_size():
             groups = [group] if (group := _ddp_group(params)) else []
         self.inner = [connect(group) for group in groups if not _crosses(group, transport)]
         self.slot, self.slots = 0, 1

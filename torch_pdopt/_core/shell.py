@@ -6,7 +6,6 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
-from functools import cached_property
 from typing import Any, ClassVar, NoReturn, TypedDict
 
 import torch
@@ -372,7 +371,7 @@ class Shell(Optimizer):
     def _shared_params(self) -> list[Tensor]:
         return [param for bucket in self._shared_buckets() for param in bucket.params]
 
-    @cached_property
+    @property
     def _job(self) -> levels.Job:
         return levels.Job(self._transport, self._all_params)
 
@@ -417,7 +416,13 @@ class Shell(Optimizer):
 
     def _start_lineage(self) -> None:
         """Name this run, so that its checkpoint files are not mixed with another attempt's."""
-        self._lineage: str = self._transport.gather(secrets.token_hex(8))[0]
+        job = self._job
+        self._lineage: tuple[str, int] = job.gather(secrets.token_hex(8))[0], job.slots
+
+    def _lineage_in(self, job: levels.Job) -> str:
+        if job.slots != self._lineage[1]:  # the model was wrapped in DDP after the constructor
+            self._start_lineage()
+        return self._lineage[0]
 
     def _follow(self, members: layout.Members) -> None:
         """Catch up with what the user has done to the parameters and to ``self.state``."""

@@ -1,0 +1,133 @@
+"""Checkpoints as one file per rank, named ``step-<step>-rank-<rank>-of-<world size>.pt``."""
+
+import copy
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+from torch.optim import Optimizer
+
+from torch_pdopt import _rng
+from torch_pdopt._core import serialization
+from torch_pdopt._core.levels import Job
+from torch_pdopt._core.shell import Shell
+from torch_pdopt._flat import is_sharded
+from torch_pdopt._transport import connect
+from torch_pdopt.checkpoint import _files, _models, _recovery
+from torch_pdopt.checkpoint._files import FORMAT as FORMAT
+from torch_pdopt.checkpoint._files import Content, Save, prune_checkpoints
+from torch_pdopt.checkpoint._survey import Choice, Survey
+
+__all__ = ["load_checkpoint", "prune_checkpoints", "save_checkpoint"]
+
+
+def _job(optimizer: Optimizer) -> Job:
+    return optimizer._job if isinstance(optimizer, Shell) else Job(connect(), [])
+
+
+def _device(optimizer: Optimizer) -> torch.device | None:
+    """The model's accelerator, which need not be the current one."""
+    devices = (p.device for group in optimizer.param_groups for p in group["params"])
+    return next((device for device in devices if device.type != "cpu"), None)
+
+
+def save_checkpoint(
+    directory: str | os.PathLike[str], model: nn.Module, optimizer: Optimizer, **extra: Any
+) -> Path:
+    """Atomically write this rank's model, optimizer, random state and ``extra``.
+
+    Call it on every rank after the same step; it waits only for the neighbours to get there.
+    It also takes a plain ``torch.optim`` optimizer, if ``extra`` includes ``step``.
+
+    Returns:
+        The path of the file.
+    """
+    _files.require_loadable(extra)
+    optimizer = getattr(optimizer, "optimizer", optimizer)  # as wrapped by Accelerate or Lightning
+    job, state = _job(optimizer), optimizer.state_dict()
+    if isinstance(optimizer, Shell):
+        step, lineage = optimizer._steps_before_reset + optimizer._steps, optimizer._lineage_in(job)
+    elif "step" in extra:
+        step, lineage = extra["step"], ""
+    else:
+        raise TypeError(f"{type(optimizer).__name__} does not count its steps; pass step=")
+    name = Save(step, job.transport.world_size).name(job.transport.rank)
+    content = {
+        "lineage": lineage,
+        "model": _models.weights_of(_models.unwrap(model)),
+        "optimizer": state,
+        "random_state": _rng.snapshot(_device(optimizer)),
+        "extra": extra,
+    }
+    return _files.write(Path(directory, _files.folder(job.slot, job.slots), name), content)
+
+
+def load_checkpoint(
+    directory: str | os.PathLike[str], model: nn.Module, optimizer: Optimizer
+) -> dict[str, Any]:
+    """Resume from the newest step that the ranks' disks hold, and return its ``extra``.
+
+    All ranks must call it. ``directory`` may be shared or local to each node, and the ranks may
+    have been renumbered. The run continues exactly if every rank's file is on some node and the
+    network is the same. Otherwise all ranks start from the mean of the surviving weights and
+    momentum, with zero duals, and a warning says so. A damaged file is named and passed over.
+
+    Raises:
+        FileNotFoundError: no node has a checkpoint.
+        ValueError: every file is damaged, or one does not fit. Nothing has been changed.
+    """
+    optimizer = getattr(optimizer, "optimizer", optimizer)
+    directory, model, job = Path(directory), _models.unwrap(model), _job(optimizer)
+    transport, shell = job.transport, optimizer if isinstance(optimizer, Shell) else None
+    if shell is not None:
+        shell.synchronize()
+
+    def check(content: Content, path: Path) -> None:
+        _models.require_fit(content["model"], model, path)
+        if shell is not None:
+            try:
+                serialization.unpack(content["optimizer"], shell.param_groups, shell._method)
+            except ValueError as error:
+                raise ValueError(f"{path} does not fit this optimizer: {error}") from error
+
+    choice = Survey(directory, job, any(map(is_sharded, model.parameters())), check).choose()
+    content, path = _recovery.hand_out(choice, directory, transport)
+    obstacle = _obstacle(choice, content, shell, transport.world_size)
+    if obstacle:
+        own, portable = (shell._local_params, shell._portable_state) if shell else (set(), ())
+        _recovery.take_means(content, choice, transport, model, own, portable)
+    weights = copy.deepcopy(_models.weights_of(model))
+    _models.load_weights(model, content["model"])
+    try:
+        if shell is not None and obstacle:
+            shell._load(content["optimizer"], portable_only=True)
+        else:
+            optimizer.load_state_dict(content["optimizer"])
+    except ValueError as error:
+        _models.load_weights(model, weights)
+        raise ValueError(f"{path} does not fit this optimizer: {error}") from error
+    if content["name"] == Save(choice.save.step, transport.world_size).name(transport.rank):
+        _rng.restore(content["random_state"], _device(optimizer))
+    if shell is not None and obstacle:
+        warnings.warn(
+            f"cannot resume exactly, since {obstacle}. Restarting at step {choice.save.step} from "
+            f"the mean weights and momentum of {len(choice.copies)} of the "
+            f"{choice.save.world_size} ranks that saved it, with zero duals",
+            stacklevel=2,
+        )
+    return content["extra"]
+
+
+def _obstacle(choice: Choice, content: Content, shell: Shell | None, world_size: int) -> str | None:
+    """Why the run cannot continue exactly, if it cannot."""
+    if choice.save.world_size != world_size:
+        return f"the world size has changed from {choice.save.world_size} to {world_size}"
+    if lost := [rank for rank in range(world_size) if rank not in choice.copies]:
+        return f"no node has a sound file of rank {lost[0]}"
+    if shell is None:
+        return None
+    record = content["optimizer"]["param_groups"][0][serialization.KEY]
+    return next(iter(serialization.changes(record, shell._network())), None)

@@ -1,0 +1,123 @@
+"""One rank's file: its name, how it is written and read, and when it may be deleted."""
+
+import io
+import os
+import pickle
+import re
+import zipfile
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+FORMAT = 1
+_FORMAT_KEY = "torch_pdopt_checkpoint"
+_NAME = re.compile(r"step-(\d+)-rank-(\d+)-of-(\d+)\.pt")
+_PARTIAL = ".partial"
+
+Content = dict[str, Any]
+
+
+class DamagedError(ValueError):
+    """The file is of no use, but the others may be."""
+
+
+class Save(NamedTuple):
+    step: int
+    world_size: int
+
+    def name(self, rank: int) -> str:
+        return f"step-{self.step:09d}-rank-{rank}-of-{self.world_size}.pt"
+
+
+def parse(name: str) -> tuple[Save, int] | None:
+    """The save and the rank that a file's name stands for."""
+    match = _NAME.fullmatch(name)
+    return match and (Save(int(match[1]), int(match[3])), int(match[2]))
+
+
+def folder(slot: int, slots: int) -> str:
+    """With two levels, each place in a node has a subdirectory."""
+    return f"slot-{slot}-of-{slots}" if slots > 1 else "."
+
+
+def listing(directory: Path) -> list[Path]:
+    return sorted([*directory.glob("step-*"), *directory.glob("slot-*-of-*/step-*")])
+
+
+def dumps(value: Any) -> bytes:
+    torch.save(value, buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def loads(data: bytes) -> Any:
+    return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+
+
+def require_loadable(extra: dict[str, Any]) -> None:
+    for name, value in extra.items():
+        try:
+            loads(dumps(value))
+        except (pickle.PickleError, AttributeError, TypeError) as error:
+            raise TypeError(
+                f"{name}= could not be loaded again with weights_only=True; pass tensors, numbers, "
+                "strings, lists and dicts, such as the object's state_dict()"
+            ) from error
+
+
+def write(path: Path, content: Content) -> Path:
+    """Atomically: a file that has its final name is whole."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_suffix(_PARTIAL)
+    with partial.open("wb") as file:
+        torch.save({_FORMAT_KEY: FORMAT, "name": path.name, **content}, file)
+        file.flush()
+        os.fsync(file.fileno())
+    return partial.replace(path)
+
+
+def read(path: Path) -> Content:
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+        with zipfile.ZipFile(path) as archive:  # torch.load does not verify the checksums
+            if torch.serialization.get_crc32_options() and archive.testzip():
+                raise zipfile.BadZipFile
+    except (PermissionError, MemoryError):
+        raise
+    except Exception as error:
+        raise DamagedError(f"{path} is truncated, damaged or not a checkpoint") from error
+    if not isinstance(content, dict) or _FORMAT_KEY not in content:
+        raise DamagedError(f"{path} was not written by save_checkpoint")
+    require_readable(content[_FORMAT_KEY], path)
+    return content
+
+
+def require_readable(version: int, source: object) -> None:
+    if version > FORMAT:
+        raise ValueError(
+            f"{source} has format {version}, but this version of torch_pdopt reads up to "
+            f"{FORMAT}; upgrade it"
+        )
+
+
+def prune_checkpoints(directory: str | os.PathLike[str], keep: int = 2) -> None:
+    """Delete the files older than the ``keep`` newest finished checkpoints in ``directory``.
+
+    Any rank may call it at any time. A disk that holds only some ranks' files cannot tell whether
+    the others have finished its newest step, so there it keeps at least two.
+    """
+    if keep < 1:
+        raise ValueError(f"keep must be at least 1, got {keep}")
+    paths = listing(Path(directory))
+    sizes = Counter(found[0] for path in paths if (found := parse(path.name)))
+    slots = len({path.parent for path in paths})
+    # The fullest save of a world size shows how many files this disk gets.
+    full = {n: max(sizes[s] for s in sizes if s.world_size == n) for _, n in sizes}
+    finished = sorted(save for save in sizes if sizes[save] == full[save.world_size])
+    if finished and sizes[finished[-1]] < finished[-1].world_size * slots:
+        keep = max(keep, 2)
+    for path in paths if finished else ():
+        found = parse(path.name.replace(_PARTIAL, ".pt"))
+        if found and found[0].step < finished[-keep:][0].step:
+            path.unlink(missing_ok=True)

@@ -1,0 +1,77 @@
+"""Gives every rank a file to start from, and averages them where the run cannot go on exactly."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from torch_pdopt._core.averaging import is_running_statistic
+from torch_pdopt._exchange import collectives
+from torch_pdopt._transport import Transport
+from torch_pdopt.checkpoint import _files
+from torch_pdopt.checkpoint._files import Content
+from torch_pdopt.checkpoint._survey import Choice
+
+
+def hand_out(choice: Choice, directory: Path, transport: Transport) -> tuple[Content, Path]:
+    """This rank's own file, wherever it lies; or the first survivor's, if its own is lost."""
+    first = next(iter(choice.copies.values()))
+    wanted = [choice.copies.get(rank, first) for rank in range(transport.world_size)]
+    remote = [rank for rank, copy in enumerate(wanted) if rank not in copy.holders]
+    received = collectives.deliver(
+        transport,
+        [(wanted[rank].reader, rank) for rank in remote],
+        lambda position: (directory / wanted[remote[position]].name).read_bytes(),
+    )
+    copy = wanted[transport.rank]
+    path = directory / copy.name
+    with collectives.together(transport):
+        if received:
+            content = _files.loads(received.popitem()[1])
+        else:
+            content = choice.contents.get(copy.rank) or _files.read(path)
+    return content, path
+
+
+def take_means(
+    content: Content,
+    choice: Choice,
+    transport: Transport,
+    model: nn.Module,
+    own: Collection[Tensor],
+    portable: Collection[str],
+) -> None:
+    """Overwrite ``content``'s weights, statistics and ``portable`` state with the survivors' mean.
+
+    The parameters in ``own`` belong to one rank, and keep what its file has.
+    """
+    keys = [
+        key
+        for key, live in model.state_dict(keep_vars=True).items()
+        if isinstance(live, Tensor)
+        and live not in own
+        and (isinstance(live, nn.Parameter) or is_running_statistic(key, live))
+        and live.is_floating_point()
+    ]
+
+    def tensors(source: Content) -> list[Tensor]:
+        saved = source["optimizer"]
+        shared = [i for g in saved["param_groups"] if g.get("consensus") for i in g["params"]]
+        entries = [saved["state"].get(index, {}) for index in shared]
+        state = [entry[name] for entry in entries for name in portable if name in entry]
+        return [*(source["model"][key] for key in keys), *state]
+
+    targets, sources = tensors(content), list(map(tensors, choice.contents.values()))
+    shapes = {str([tuple(t.shape) for t in each]) for each in (targets, *sources)}
+    collectives.require_agreement(transport, {"the shapes that were saved": str(sorted(shapes))})
+    # In float64, so that the mean of equal values, such as frozen weights, is that very value.
+    means = []
+    for position, target in enumerate(targets):
+        total = torch.zeros(target.shape, dtype=torch.float64)
+        for source in sources:
+            total += source[position]
+        transport.sum_(total)
+        means.append(total.div_(len(choice.copies)).to(target.dtype))
+    for target, mean in zip(targets, means, strict=True):  # only now, as tied weights repeat
+        target.copy_(mean)

@@ -1,0 +1,144 @@
+"""Which files the ranks can reach between them, and which step to resume from."""
+
+import contextlib
+import warnings
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from torch_pdopt._core.levels import Job
+from torch_pdopt._exchange.collectives import together
+from torch_pdopt.checkpoint import _files
+from torch_pdopt.checkpoint._files import Content, Save
+
+
+class Copy(NamedTuple):
+    """A file that was saved by ``rank`` and that ``holders`` can see."""
+
+    rank: int
+    name: str
+    holders: list[int]
+
+    @property
+    def reader(self) -> int:
+        """Its own rank if possible; otherwise the holders share the work."""
+        return (
+            self.rank if self.rank in self.holders else self.holders[self.rank % len(self.holders)]
+        )
+
+
+@dataclass
+class Choice:
+    """The sound files of one step of one attempt, by the rank that saved them."""
+
+    save: Save
+    copies: dict[int, Copy]
+    contents: dict[int, Content]
+    """Of those that this rank read."""
+
+    def suits(self, world_size: int) -> bool:
+        return self.save.world_size == len(self.copies) == world_size
+
+
+class Survey:
+    """All ranks of ``job`` must make the same calls.
+
+    Args:
+        check: raises if a sound file does not fit the model.
+    """
+
+    def __init__(
+        self, directory: Path, job: Job, sharded: bool, check: Callable[[Content, Path], None]
+    ) -> None:
+        self._directory, self._job, self._check = directory, job, check
+        self._damage: list[str] = []
+        job.gather(None)  # another rank may still be saving to this rank's disk
+        seen = job.transport.gather(self._visible())
+        folders = {str(Path(name).parent) for files in seen for name, *_ in files}
+        own = _files.folder(job.slot, job.slots)
+        self._by_slot = any(job.gather_in_node(own in folders))
+        with together(job):
+            if folders and sharded and not self._by_slot:
+                raise ValueError(
+                    f"{directory} was saved with another number of ranks in each node "
+                    f"({min(folders)}, not {own}), so its shards do not fit"
+                )
+        # Unsharded ranks of a node hold the same model, so any one place's files will do.
+        source = own if self._by_slot or not folders else min(folders)
+        holders: dict[tuple[str, int, int], list[int]] = defaultdict(list)
+        for rank, files in enumerate(seen):
+            for name, size, written in files:
+                holders[name, size, written].append(rank)
+        self._saves: dict[Save, list[Copy]] = defaultdict(list)
+        for (name, _, _), ranks in sorted(holders.items()):
+            if str(Path(name).parent) == source and (found := _files.parse(Path(name).name)):
+                self._saves[found[0]].append(Copy(found[1], name, ranks))
+
+    def _visible(self) -> list[tuple[str, int, int]]:
+        """Size and time tell two nodes' files of one name from one file on a shared disk."""
+        files = []
+        for path in _files.listing(self._directory):
+            with contextlib.suppress(FileNotFoundError):
+                if _files.parse(path.name):
+                    status, name = path.stat(), str(path.relative_to(self._directory))
+                    files.append((name, status.st_size, status.st_mtime_ns))
+        return files
+
+    def choose(self) -> Choice:
+        """The newest step with a sound file; if that save was cut short, the whole one before."""
+        size = self._job.transport.world_size
+        saves = {Save(*save) for each in self._job.gather_in_node([*self._saves]) for save in each}
+        ordered = sorted(saves, key=lambda save: (save.step, save.world_size == size, save))
+        choice = None
+        while ordered and choice is None:
+            choice = self._inspect(ordered.pop())
+        if choice is None:
+            if self._damage:
+                raise ValueError(f"{self._damage[0]}, and no other file can take its place")
+            raise FileNotFoundError(f"{self._directory} holds no checkpoint")
+        before_may_be_whole = ordered and ordered[-1].world_size == choice.save.world_size == size
+        if before_may_be_whole and not choice.suits(size):
+            before = self._inspect(ordered.pop())
+            choice = before if before is not None and before.suits(size) else choice
+        for damage in self._damage:
+            warnings.warn(f"{damage}; passing it over", stacklevel=3)
+        return choice
+
+    def _inspect(self, save: Save) -> Choice | None:
+        job, copies = self._job, self._saves[save]
+        contents, damage = {}, []
+        with together(job):
+            for index, copy in enumerate(copies):
+                if copy.reader == job.transport.rank:
+                    try:
+                        contents[index] = _files.read(path := self._directory / copy.name)
+                        self._check(contents[index], path)
+                    except _files.DamagedError as error:
+                        damage.append(f"{error} (as rank {job.rank} sees it)")
+        self._damage += [text for each in job.gather(damage) for text in each]
+        attempts: dict[str, dict[int, int]] = defaultdict(dict)  # saved rank to index in copies
+        for found in job.transport.gather([(i, c["lineage"]) for i, c in contents.items()]):
+            for index, lineage in found:
+                attempts[lineage].setdefault(copies[index].rank, index)
+        if len(attempts) > 1:
+            # Each attempt at a step has its own weights and duals.
+            warnings.warn(
+                f"the files of step {save.step} are from different runs, which are not mixed",
+                stacklevel=4,
+            )
+        sound = {lineage: set(ranks) for lineage, ranks in attempts.items()}
+        if self._by_slot:  # a node's model is of use only with all its parts
+            slots = job.gather_in_node({lineage: [*ranks] for lineage, ranks in sound.items()})
+            for lineage, ranks in sound.items():
+                ranks.intersection_update(*(slot.get(lineage, ()) for slot in slots))
+        best = max(sorted(sound), key=lambda lineage: len(sound[lineage]), default=None)
+        if best is None or not sound[best]:
+            return None
+        indices = {rank: attempts[best][rank] for rank in sorted(sound[best])}
+        return Choice(
+            save,
+            {rank: copies[index] for rank, index in indices.items()},
+            {rank: contents[index] for rank, index in indices.items() if index in contents},
+        )
