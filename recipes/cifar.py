@@ -1,6 +1,6 @@
 """Train a ResNet on CIFAR-10, CIFAR-100 or a folder of images.
 
-    torchrun --nproc-per-node 8 -m torch_pdopt.recipes.cifar --amp bf16
+    torchrun --nproc-per-node 8 -m torch_pdopt.recipes.cifar --optimizer pairwise-sgd --norm group
     torchrun --nproc-per-node 10 -m torch_pdopt.recipes.cifar --preset compressed-paper
 
 A folder needs train/CLASS/IMAGE and test/CLASS/IMAGE (or val/).
@@ -12,6 +12,8 @@ from collections.abc import Sequence
 from torch_pdopt.recipes._command import positive
 from torch_pdopt.recipes._training import cli, datasets, loop, resnets
 from torch_pdopt.recipes._training.feed import Task
+
+import torch_pdopt as pdopt
 
 PRESETS = {
     # Section 5.2 of the compressed primal-dual paper, for a ring of 10. It prints c = 0.01, p = 5
@@ -32,6 +34,25 @@ PRESETS = {
 }
 
 
+_OVERLAPPED_WITH_A_DUAL = ("sppdm", "prox-gpda", "pprox-pda", "compressed-pd", "pd-adam")
+
+
+def advice(args: argparse.Namespace) -> str:
+    """One line for the combinations that are known to train badly."""
+    problems = {}
+    if args.norm == "batch" and args.partition != "iid":
+        problems["BatchNorm on skewed shares"] = "--norm group"
+    if args.model.startswith("resnet"):
+        if args.optimizer in _OVERLAPPED_WITH_A_DUAL and (args.dual is None or args.dual > 0.02):
+            twin = "adamw" if args.optimizer == "pd-adam" else "sgd"
+            problems[f"{args.optimizer}'s fast dual on a ResNet"] = f"--optimizer pairwise-{twin}"
+        elif args.optimizer.startswith("pairwise") and (args.dual or 0) > 0.1:
+            problems["a fast dual on a ResNet"] = "--dual 0.05"
+    if not problems or pdopt.agents.world_size() == 1:
+        return ""
+    return f"expect poor accuracy from {' and '.join(problems)}; use {' '.join(problems.values())}"
+
+
 def build(args: argparse.Namespace) -> Task:
     is_folder = any((args.data / name).is_dir() for name in ("train", "test", "val"))
     name = args.dataset or ("folder" if is_folder else "cifar10")
@@ -41,7 +62,7 @@ def build(args: argparse.Namespace) -> Task:
         train, test = datasets.cifar(name, args.data)
     model = resnets.MODELS[args.model](train.classes, resnets.NORMS[args.norm])
     mean, std = [0.4914, 0.4822, 0.4465], [0.2470, 0.2435, 0.2616]
-    return Task(model, train, test, mean, std, augment=args.augment)
+    return Task(model, train, test, mean, std, augment=args.augment, advice=advice(args))
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -58,7 +79,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--norm",
         choices=resnets.NORMS,
         default="batch",
-        help="on skewed data, use group with --dual 0",
+        help="on skewed data, use group",
     )
     add("--augment", action=argparse.BooleanOptionalAction, default=True, help="crop and flip")
     add("--preset", choices=PRESETS, help="a published configuration; other flags override it")

@@ -1,7 +1,7 @@
 """Train a perceptron with one hidden layer on MNIST or Fashion-MNIST.
 
-torchrun --nproc-per-node 4 -m torch_pdopt.recipes.mnist
-python -m torch_pdopt.recipes.mnist --simulate 10 --one-peer --compressor quantize:4
+torchrun --nproc-per-node 4 -m torch_pdopt.recipes.mnist --optimizer pairwise-sgd
+python -m torch_pdopt.recipes.mnist --simulate 10 --optimizer pairwise-adamw --lr 0.002
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Compare the metrics files of training runs.
 
-    python -m torch_pdopt.recipes.plot runs/mnist-ddp.jsonl runs/mnist-sppdm.jsonl
+    python -m torch_pdopt.recipes.plot runs/mnist-ddp.jsonl runs/mnist-pairwise-sgd.jsonl
 
 Solid lines are the mean model, and dotted lines the worst agent.
 """

@@ -25,18 +25,19 @@ def main() -> None:
 
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10)).to(device)
-    optimizer = pdopt.SPPDM(model.parameters(), lr=0.05, momentum=0.9, topology="ring")
+    optimizer = pdopt.PairwiseSGD(model.parameters(), lr=0.05, momentum=0.9, model=model)
 
     for _ in range(30):
         for inputs, targets in loader:
             optimizer.zero_grad()
             nn.functional.cross_entropy(model(inputs.to(device)), targets.to(device)).backward()
             optimizer.step()
-    optimizer.close()
 
     accuracy = (model(images[test].to(device)).argmax(1).cpu() == labels[test]).float().mean()
     seen = labels[~test][shares[rank]].unique().tolist()
-    lines = pdopt.agents.gather(f"rank {rank} saw digits {seen}: test accuracy {accuracy:.1%}")
+    lines = pdopt.agents.gather(
+        f"rank {rank} saw digits {seen}: test accuracy {accuracy:.1%}", data_only=True
+    )
     if rank == 0:
         print("\n".join(lines))
 

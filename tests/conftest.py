@@ -1,6 +1,7 @@
 import pytest
 import torch
 from hypothesis import settings
+from support.datasets import folder, idx, sandbox  # noqa: F401
 from support.nccl_rules import NcclRulesTransport
 
 from torch_pdopt._transport import in_process

@@ -3,96 +3,27 @@
 import json
 import os
 import pickle
-import signal
-import struct
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 from PIL import Image
-from support.launch import ENVIRONMENT, ROOT, run, torchrun_command
+from support.datasets import complaint, last
+from support.elastic import Cluster
+from support.launch import ENVIRONMENT, ROOT, processes, run, torchrun_command
 from torch_pdopt.recipes import cifar, mnist, plot, reproduce
 from torch_pdopt.recipes._training import optimizers
 from torch_pdopt.recipes._training.report import read_metrics
+from torch_pdopt.recipes._training.schedule import Schedule
 from torchvision import datasets
 
+import torch_pdopt as pdopt
+
 pytestmark = pytest.mark.usefixtures("sandbox")
-
-
-@pytest.fixture
-def sandbox(tmp_path, monkeypatch):
-    """A scratch working directory, no downloads, and the SIGTERM handler put back afterwards."""
-
-    def offline(self):
-        raise OSError("no route to host")
-
-    monkeypatch.chdir(tmp_path)
-    for kind in (datasets.MNIST, datasets.CIFAR10):
-        monkeypatch.setattr(kind, "download", offline)
-    handler = signal.getsignal(signal.SIGTERM)
-    yield
-    signal.signal(signal.SIGTERM, handler)
-
-
-@pytest.fixture
-def idx(tmp_path):
-    """MNIST's files, in which each class lights two rows of its own."""
-    (raw := tmp_path / "data/MNIST/raw").mkdir(parents=True)
-    for prefix, count in [("train", 600), ("t10k", 100)]:
-        labels = (np.arange(count) % 10).astype(np.uint8)
-        images = np.random.default_rng(count).integers(0, 60, (count, 28, 28), dtype=np.uint8)
-        images[np.arange(28) // 2 == labels[:, None]] = 255
-        (raw / f"{prefix}-images-idx3-ubyte").write_bytes(
-            struct.pack(">4i", 2051, count, 28, 28) + images.tobytes()
-        )
-        (raw / f"{prefix}-labels-idx1-ubyte").write_bytes(
-            struct.pack(">2i", 2049, count) + labels.tobytes()
-        )
-    return raw
-
-
-@pytest.fixture
-def folder(tmp_path):
-    """Dark and light images, with the oddities of a real folder."""
-    kinds = [
-        ("L", "a.PNG"),
-        ("RGBA", "b.png"),
-        ("RGB", "c.JPG"),
-        ("P", "nested/d.bmp"),
-        ("CMYK", "e.jpeg"),
-    ]
-    for split in ("train", "test"):
-        for name, shade in [("dark", 20), ("light", 230)]:
-            (directory := tmp_path / "data" / split / name / "nested").mkdir(parents=True)
-            for number, (mode, file) in enumerate(kinds):
-                Image.new("L", (20 + 9 * number, 30), shade).convert(mode).save(
-                    directory.parent / file
-                )
-            Image.fromarray(np.full((9, 9), shade * 256, dtype=np.uint16)).save(
-                directory / "deep.png"
-            )
-            for stray in ("notes.txt", "._a.png", "Thumbs.db", "../.DS_Store"):
-                (directory.parent / stray).write_text("stray")
-        (tmp_path / "data" / split / ".ipynb_checkpoints").mkdir()
-    return tmp_path / "data"
-
-
-def last(recipe, flags):
-    recipe.main([*flags.split(), "--metrics", "out.jsonl"])
-    return read_metrics(Path("out.jsonl"))[-1]
-
-
-def complaint(recipe, flags, capsys):
-    with pytest.raises(SystemExit) as caught:
-        recipe.main(flags.split())
-    message = caught.value.code if isinstance(caught.value.code, str) else capsys.readouterr().err
-    assert message.startswith("error: ")
-    assert "\n" not in message.strip()
-    return message
 
 
 def test_quickstart_under_torchrun(tmp_path):
@@ -105,7 +36,8 @@ def test_quickstart_under_torchrun(tmp_path):
 @pytest.mark.parametrize(
     "flags",
     [
-        *(f"--optimizer {name}" for name in optimizers.NAMES),
+        *(f"--optimizer {name}" for name in optimizers.NAMES if name != "powersgd"),
+        "--optimizer pairwise-sgd --rounds 2 --interval 2 --centering 0.5 --compressor none",
         "--one-peer --compressor quantize:4 --amp bf16 --topology star",
         "--optimizer compressed-pd --compressor topk --amp fp16 --tensorboard board",
     ],
@@ -123,6 +55,30 @@ def test_ddp_under_torchrun_equals_its_simulation(tmp_path):
     run(torchrun_command(2, "-m", "torch_pdopt.recipes.mnist", *flags.split()), tmp_path)
     real = read_metrics(tmp_path / "runs/mnist-ddp.jsonl")[-1]
     assert real["loss"] == pytest.approx(last(mnist, f"{flags} --simulate 2")["loss"], rel=1e-4)
+
+
+def train_with_powersgd(directory, rank):
+    os.chdir(directory)
+    mnist.main(["--optimizer=powersgd", "--hidden=32", "--partition=iid", "--steps=30"])
+
+
+@pytest.mark.usefixtures("idx")
+def test_powersgd_learns_with_few_bytes(tmp_path):
+    processes(partial(train_with_powersgd, tmp_path), 2)
+    record = read_metrics(tmp_path / "runs/mnist-powersgd.jsonl")[-1]
+    assert record["worst_accuracy"] > 0.8
+    assert record["bytes_sent"] < 30 * 784 * 32
+
+
+@pytest.mark.usefixtures("idx")
+@pytest.mark.parametrize("twins", [("ddp", "pairwise-sgd"), ("ddp-adamw", "pairwise-adamw")])
+def test_all_reduce_gets_the_same_centering(twins):
+    flags = "--hidden 16 --steps 8 --lr 0.01 --weight-decay 0.1 --centering 0.9 --optimizer"
+    theirs, ours = (last(mnist, f"{flags} {name}")["loss"] for name in twins)
+    assert theirs == pytest.approx(ours, rel=1e-4)
+    assert theirs != pytest.approx(
+        last(mnist, f"{flags} {twins[0]} --centering 0")["loss"], rel=1e-3
+    )
 
 
 @pytest.mark.usefixtures("idx")
@@ -152,6 +108,64 @@ def test_resuming_with_another_world_size(optimizer, recwarn, capsys):
     assert any("Restarting" in str(w.message) for w in recwarn) == (optimizer == "sppdm")
 
 
+@pytest.mark.usefixtures("idx")
+@pytest.mark.filterwarnings("ignore:cannot resume exactly")
+def test_the_schedule_and_the_samples_survive_a_change_of_world_size(monkeypatch):
+    flags = "--optimizer pairwise-sgd --hidden 8 --batch-size 10 --epochs 4 --checkpoint-dir saves"
+    rates, real = {}, Schedule.learning_rate
+
+    def watched(schedule):
+        if schedule.step == 30 and pdopt.agents.world_size() == 3:
+            raise KeyboardInterrupt
+        return rates.setdefault(schedule.epoch, real(schedule))
+
+    monkeypatch.setattr(Schedule, "learning_rate", watched)
+    with pytest.raises(KeyboardInterrupt):
+        last(mnist, f"{flags} --simulate 3 --checkpoint-minutes 1e-9")
+    last(mnist, f"{flags} --simulate 2")
+    records = map(json.loads, Path("out.jsonl").read_text().splitlines())
+    # The clock's save at step 30 is half way through the second epoch of 600 samples.
+    history = [(record["epoch"], record["step"], record["world_size"]) for record in records]
+    assert history == [(1, 20, 3), (2, 45, 2), (3, 75, 2), (4, 105, 2)]
+    assert rates == pytest.approx({e: 0.03 * (1 + np.cos(np.pi * e / 4)) / 2 for e in rates})
+
+
+@pytest.mark.usefixtures("idx")
+@pytest.mark.skipif(sys.platform != "linux", reason="finds the workers through /proc")
+def test_an_elastic_job_outlives_the_node_of_rank_0(tmp_path):
+    flags = "--optimizer pairwise-sgd --hidden 16 --batch-size 2 --epochs 5 --lr 0.002"
+    flags += " --checkpoint-dir {disk} --checkpoint-every 20"
+    with Cluster(tmp_path, ROOT / "recipes/mnist.py", *flags.split()) as cluster:
+        for node in "abc":
+            cluster.start(node, grace=4)
+        cluster.wait_for(lambda: all(max(cluster.saves(n), default=[0])[0] for n in "abc"))
+        doomed = next(node for node in "abc" if cluster.saves(node)[-1][1] == 0)
+        cluster.kill_node(doomed)
+        cluster.finish(*set("abc") - {doomed})
+    assert "Restarting at step" in cluster.logs()
+    lines = (tmp_path / "runs/mnist-pairwise-sgd.jsonl").read_text().splitlines()
+    records = list(map(json.loads, lines))
+    assert [record["epoch"] for record in records] == [1, 2, 3, 4, 5]
+    assert records[-1]["world_size"] == 2
+    assert records[-1]["worst_accuracy"] > 0.9
+
+
+@pytest.mark.parametrize(
+    ("flags", "remedy"),
+    [
+        ("", "use --norm group --optimizer pairwise-sgd"),
+        ("--optimizer pairwise-sgd --norm group --dual 0.5", "use --dual 0.05"),
+        ("--optimizer ddp", "use --norm group"),
+        ("--optimizer pairwise-sgd --norm group", None),
+        ("--partition iid --dual 0", None),
+    ],
+)
+def test_flags_that_train_badly_get_one_line_of_advice(flags, remedy, folder, capsys):
+    last(cifar, f"--data {folder} --simulate 2 --image-size 8 --batch-size 2 --steps 1 {flags}")
+    notes = [line for line in capsys.readouterr().err.splitlines() if line.startswith("note: ")]
+    assert [note.rpartition("; ")[2] for note in notes] == ([remedy] if remedy else [])
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -161,7 +175,12 @@ def test_resuming_with_another_world_size(optimizer, recwarn, capsys):
         ("--optimizer adam", "invalid choice"),
         ("--compressor zip", "unknown name"),
         ("--compressor topk:7", "0 < fraction <= 1"),
-        ("--optimizer ddp --one-peer", "ddp takes no"),
+        ("--optimizer ddp --one-peer", "ddp has no --one-peer"),
+        ("--optimizer pairwise-sgd --one-peer", "has no --one-peer"),
+        ("--rounds 2", "sppdm has no --rounds"),
+        ("--optimizer ddp --centering 1", "centering must lie"),
+        ("--optimizer powersgd --simulate 2", "needs real processes"),
+        ("--checkpoint-minutes nan", "not a positive number"),
         ("--optimizer dsgd --dual 0.1", "has no --dual"),
         ("--simulate 3 --topology hypercube", "power of two"),
         ("--lr -1", "lr must lie"),
@@ -224,48 +243,6 @@ def test_cifar_through_torchvision(name, kind, tmp_path, monkeypatch, capsys):
     assert last(cifar, flags)["accuracy"] == 0.5
 
 
-def table_of(name, *flags):
-    reproduce.main([name, *flags])
-    assert name == "graph-constants" or Image.open(f"results/{name}.png").width > 300
-    table = json.loads(Path(f"results/{name}.json").read_text())["table"]
-    assert all(np.isfinite(value) for row in table.values() for value in row.values())
-    return {
-        row.split(": ")[-1]: next(iter(figures.values()))
-        for row, figures in reversed(table.items())
-    }
-
-
-CLAIMS = {
-    "truncated-regression": lambda t: t["with momentum"] < t["without momentum"] < t["Prox-DGD"],
-    "compressed-least-squares": lambda t: t["Algorithm 1"] < t["Algorithm 2"] < t["CHOCO"],
-    "graph-constants": lambda t: t["grid of 9"] == pytest.approx(6),
-    "logistic": lambda t: t["Prox-GPDA-IP"] < t["subgradient"],
-    "dictionary": lambda t: t["β = 0.3 r"] < 1,
-    "noisy-covariates": lambda t: t["NESTT-E"] < 0.1,
-    "sparse-pca": lambda t: t["PProx-PDA, ρ = 10"] < t["DSG"],
-    "subspace": lambda t: max(t.values()) < 0.1,
-    "partial-consensus": lambda t: t["tolerance 0.01"] == pytest.approx(0.01, rel=0.1),
-    "zone-m": lambda t: t["ZONE-M, ρ = √r"] < t["RGF"],
-    "zone-s": lambda t: t["ZONE-S, constant"] < t["ZO-SGD"],
-}
-
-
-@pytest.mark.parametrize(
-    "name", [name for name in reproduce.NAMES if name not in ("mnist-network", "resnet18")]
-)
-def test_experiment(name):
-    assert CLAIMS[name](table_of(name))
-
-
-@pytest.mark.usefixtures("idx")
-def test_mnist_experiment():
-    assert max(table_of("mnist-network").values()) < np.log(10)
-
-
-def test_resnet18_experiment(folder):
-    assert len(table_of("resnet18", "--data", str(folder))) == 2
-
-
 @pytest.mark.usefixtures("idx")
 def test_plot(tmp_path, capsys):
     last(mnist, "--simulate 2 --hidden 8 --steps 4 --eval-every 2")
@@ -287,37 +264,15 @@ def test_help(recipe, capsys):
     assert "(default: " in capsys.readouterr().out
 
 
-@pytest.mark.usefixtures("idx")
-def test_the_slurm_job_on_two_stand_in_nodes(tmp_path):
-    (tools := tmp_path / "bin").mkdir()
-    scripts = {
-        "scontrol": 'if [ "$1" = show ]; then echo 127.0.0.1; echo 127.0.0.1; else exit 9; fi',
-        "srun": 'shift; SLURM_NODEID=1 "$@" & SLURM_NODEID=0 "$@" && wait $!',
-        "torchrun": f'exec "{sys.executable}" -m torch.distributed.run "$@"',
-    }
-    for name, script in scripts.items():
-        (tools / name).write_text(f"#!/bin/sh\n{script}\n")
-        (tools / name).chmod(0o755)
-    job = f"SLURM_JOB_ID={os.getpid()} SLURM_JOB_NODELIST=nodes SLURM_JOB_NUM_NODES=2"
-    job += " RANKS_PER_NODE=1 RECIPE=mnist"
-    path = f"PATH={tools}:{os.environ['PATH']}"
-    run(
-        [
-            "env",
-            path,
-            *job.split(),
-            "bash",
-            ROOT / "recipes/slurm.sbatch",
-            "--steps=3",
-            "--hidden=8",
-        ],
-        tmp_path,
-    )
-    files = sorted((tmp_path / f"runs/{os.getpid()}/checkpoints").glob("step-*3-rank-*-of-2.pt"))
-    assert [torch.load(file)["extra"]["step"] for file in files] == [3, 3]
-
-
 def test_the_library_imports_no_optional_dependency(tmp_path):
     code = "import sys, torch_pdopt; print(*sys.modules)"
     loaded = set(run([sys.executable, "-c", code], tmp_path).stdout.split())
-    assert not loaded & {"torchvision", "sklearn", "matplotlib", "PIL", "lightning", "accelerate"}
+    assert not loaded & {
+        "torchvision",
+        "sklearn",
+        "matplotlib",
+        "PIL",
+        "lightning",
+        "accelerate",
+        "transformers",
+    }

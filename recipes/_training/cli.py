@@ -1,9 +1,10 @@
 """The flags of the training recipes."""
 
 import argparse
+import math
 from pathlib import Path
 
-from torch_pdopt.recipes._command import Parser, positive
+from torch_pdopt.recipes._command import Parser, positive, positive_number
 from torch_pdopt.recipes._training import optimizers
 
 import torch_pdopt as pdopt
@@ -44,7 +45,7 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
 
     add = parser.add_argument_group("training").add_argument
     add("--epochs", type=positive, help="passes over the training set")
-    add("--steps", type=positive, help="train for this many steps instead")
+    add("--steps", type=positive, help="train for this many steps instead, whatever the world size")
     add("--batch-size", type=positive, default=32, help="for each agent")
     add("--schedule", choices=["cosine", "constant"], default="cosine", help="of the learning rate")
     add("--warmup-epochs", type=float, default=0.0, help="of linear warm-up")
@@ -58,4 +59,11 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     add("--tensorboard", type=Path, metavar="DIR", help="also log there")
     add("--checkpoint-dir", type=Path, metavar="DIR", help="save there, and resume from there")
     add("--checkpoint-every", type=positive, metavar="STEPS", help="by default, each epoch")
+    add(
+        "--checkpoint-minutes",
+        type=positive_number,
+        default=math.inf,
+        metavar="MINUTES",
+        help="also save whenever this long has passed",
+    )
     return parser

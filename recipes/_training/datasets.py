@@ -31,13 +31,17 @@ class Split:
     """Loads the given samples as ``(N, C, H, W)``, so that a rank holds only its own share."""
 
 
+def gather(value: Value) -> list[Value]:
+    return pdopt.agents.gather(value, data_only=True)
+
+
 def on_all_ranks(load: Callable[[], Value]) -> Value:
     """The result of ``load``; if it finds bad data on one rank, all raise."""
     try:
         result, problem = load(), None
     except (ValueError, OSError) as error:
         problem = str(error)
-    if problem := next(filter(None, pdopt.agents.gather(problem)), None):
+    if problem := next(filter(None, gather(problem)), None):
         raise ValueError(problem)
     return result
 

@@ -21,6 +21,8 @@ class Task:
     mean: list[float]
     std: list[float]
     augment: bool = False
+    advice: str = ""
+    """Better flags, if those given are known to train badly."""
 
 
 def _crop_and_flip(images: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """Train, evaluate, checkpoint and resume."""
 
 import argparse
-import math
 import os
 import signal
 import sys
@@ -14,9 +13,10 @@ import torch
 from torch import nn
 from torch_pdopt.recipes._command import one_line_errors
 from torch_pdopt.recipes._training import optimizers
-from torch_pdopt.recipes._training.datasets import on_all_ranks
+from torch_pdopt.recipes._training.datasets import gather, on_all_ranks
 from torch_pdopt.recipes._training.feed import Feed, Task
 from torch_pdopt.recipes._training.report import Report
+from torch_pdopt.recipes._training.schedule import Schedule
 
 import torch_pdopt as pdopt
 
@@ -44,8 +44,8 @@ class Run:
             self.forward = torch.compile(self.forward)
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=args.amp == "fp16")
         torch.manual_seed(args.seed + 1 + self.rank)
-        self.total = args.steps or args.epochs * self.feed.steps_per_epoch
-        self.step, self.seconds = 0, 0.0
+        self.schedule, self.advice = Schedule(args, self.feed.steps_per_epoch), task.advice
+        self.seconds, self.last_save = 0.0, time.monotonic()
         self.history: list[dict[str, Any]] = []
         self.losses = torch.zeros(2, device=self.device)  # their sum and count
 
@@ -53,18 +53,11 @@ class Run:
         dtype = torch.float16 if self.args.amp == "fp16" else torch.bfloat16
         return torch.autocast(self.device.type, dtype, enabled=self.args.amp != "off")
 
-    def learning_rate(self) -> float:
-        warmup = self.args.warmup_epochs * self.feed.steps_per_epoch
-        rate = self.args.lr * (min(1, (self.step + 1) / warmup) if warmup > 0 else 1)
-        if self.args.schedule == "cosine":
-            rate *= (1 + math.cos(math.pi * self.step / self.total)) / 2
-        return rate
-
     def train_step(self) -> None:
         started = time.perf_counter()
         for group in self.optimizer.param_groups:
-            group["lr" if "lr" in group else "c"] = self.learning_rate()
-        inputs, targets = self.feed.training_batch(self.step)
+            group["lr" if "lr" in group else "c"] = self.schedule.learning_rate()
+        inputs, targets = self.feed.training_batch(self.schedule.position)
         self.optimizer.zero_grad()
         with self.autocast():
             loss = nn.functional.cross_entropy(self.forward(inputs), targets)
@@ -73,7 +66,7 @@ class Run:
         self.scaler.update()
         self.losses[0] += loss.detach()
         self.losses[1] += 1
-        self.step += 1
+        self.schedule.advance()
         self.seconds += time.perf_counter() - started
 
     @torch.no_grad()
@@ -89,8 +82,8 @@ class Run:
     def evaluate(self) -> dict[str, Any]:
         started = time.perf_counter()
         self.ranks.synchronize()  # an exchange in flight is training time
-        self.seconds = max(pdopt.agents.gather(self.seconds + time.perf_counter() - started))
-        limit = self.args.eval_samples if self.step < self.total else None
+        self.seconds = max(gather(self.seconds + time.perf_counter() - started))
+        limit = None if self.schedule.finished else self.args.eval_samples
         self.model.eval()
         self.ranks.eval()
         right, seen = self.score(slice(limit))
@@ -105,11 +98,12 @@ class Run:
             float(self.losses[0] / self.losses[1]),
             self.ranks.stats.bytes_sent,
         )
-        rights, parts, losses, sent = zip(*pdopt.agents.gather(mine), strict=True)
+        rights, parts, losses, sent = zip(*gather(mine), strict=True)
         self.losses.zero_()
         return {
-            "step": self.step,
-            "epoch": self.step / self.feed.steps_per_epoch,
+            "step": self.schedule.step,
+            "epoch": self.schedule.epoch,
+            "world_size": len(sent),
             "seconds": self.seconds,
             "bytes_sent": max(sent),
             "loss": sum(losses) / len(losses),
@@ -123,14 +117,16 @@ class Run:
             self.args.checkpoint_dir,
             self.model,
             self.optimizer,
-            step=self.step,
+            step=self.schedule.step,
+            epoch=self.schedule.epoch,
             seconds=self.seconds,
             history=self.history,
             losses=self.losses,
             scaler=self.scaler.state_dict(),
             bytes_sent=self.ranks.stats.bytes_sent,
         )
-        if self.rank == 0:
+        self.last_save = time.monotonic()
+        if int(os.environ.get("LOCAL_RANK", self.rank)) == 0:  # each node may have its own disk
             pdopt.prune_checkpoints(self.args.checkpoint_dir)
 
     def resume(self) -> None:
@@ -139,49 +135,57 @@ class Run:
         except FileNotFoundError:
             self.save()  # from now on there is always a complete checkpoint to fall back on
             return
-        self.step, self.seconds, self.history = extra["step"], extra["seconds"], extra["history"]
+        self.schedule.move_to(extra["step"], extra.get("epoch"))
+        self.seconds, self.history = extra["seconds"], extra["history"]
         self.losses.copy_(extra["losses"])
         self.ranks.stats.bytes_sent = extra["bytes_sent"]
         if extra["scaler"]:
             self.scaler.load_state_dict(extra["scaler"])
 
-    def due(self, every: int | None) -> bool:
-        return self.step % (every or self.feed.steps_per_epoch) == 0 or self.step == self.total
+    def agree_on_interruptions(self, terminating: threading.Event) -> tuple[bool, bool]:
+        """Whether to stop, and whether the clock asks for a save. All ranks must decide alike."""
+        if self.schedule.step % _STEPS_BETWEEN_SIGNAL_CHECKS:
+            return False, False
+        overdue = time.monotonic() - self.last_save >= 60 * self.args.checkpoint_minutes
+        stops, saves = zip(*gather((terminating.is_set(), overdue)), strict=True)
+        return any(stops), any(saves)
 
     def train(self, terminating: threading.Event) -> bool:
         """Returns whether the run reached its last step."""
-        args = self.args
+        args, schedule = self.args, self.schedule
         if args.checkpoint_dir:
             self.resume()
         report = on_all_ranks(
-            lambda: Report(args, self.step, self.total, self.history) if self.rank == 0 else None
+            lambda: (
+                Report(args, schedule.step, schedule.last_step, self.history)
+                if self.rank == 0
+                else None
+            )
         )
+        if report and self.advice:
+            print(f"note: {self.advice}", file=sys.stderr, flush=True)
         stop = False
-        while self.step < self.total and not stop:
+        while not (schedule.finished or stop):
             self.train_step()
             if report:
                 report.tick()
-            if self.due(args.eval_every):
+            if schedule.due(args.eval_every):
                 self.history.append(self.evaluate())
                 if report:
                     report.write(self.history[-1])
             if args.checkpoint_dir:
-                # The signal reaches the ranks at different steps, but all must save at the same.
-                if self.step % _STEPS_BETWEEN_SIGNAL_CHECKS == 0:
-                    stop = any(pdopt.agents.gather(terminating.is_set()))
-                if stop or self.due(args.checkpoint_every):
+                stop, overdue = self.agree_on_interruptions(terminating)
+                if stop or overdue or schedule.due(args.checkpoint_every):
                     self.save()
         self.ranks.close()
-        pdopt.agents.gather(None)  # torchrun kills the rest when one exits, so wait for all saves
+        gather(None)  # torchrun kills the rest when one exits, so wait for all saves
         if report:
             report.close()
-        return self.step >= self.total
+        return schedule.finished
 
 
 def launch(build: Callable[[argparse.Namespace], Task], args: argparse.Namespace) -> None:
     terminating = threading.Event()
-    if args.checkpoint_dir:
-        signal.signal(signal.SIGTERM, lambda *_: terminating.set())
 
     def agent(rank: int | None = None) -> bool:
         return Run(build, args).train(terminating)
@@ -189,6 +193,9 @@ def launch(build: Callable[[argparse.Namespace], Task], args: argparse.Namespace
     with one_line_errors(ValueError, OSError, pdopt.PeerError, FloatingPointError):
         if args.simulate and int(os.environ.get("WORLD_SIZE", 1)) > 1:
             raise ValueError("--simulate runs all agents in one process; use python, not torchrun")
+        if args.checkpoint_dir:
+            pdopt.agents.rank()  # join first: until then a SIGTERM should simply end the process
+            signal.signal(signal.SIGTERM, lambda *_: terminating.set())
         finished = all(pdopt.simulate(agent, args.simulate)) if args.simulate else agent()
     if not finished:
         print(f"terminated; the same command resumes from {args.checkpoint_dir}", file=sys.stderr)

@@ -68,6 +68,14 @@ def processes(fn, world_size, backend="gloo"):
     return results
 
 
+def as_if_launched(rank, world_size=2):
+    """The variables from which the frameworks learn that torchrun has started them."""
+    ranks = dict.fromkeys(["RANK", "LOCAL_RANK"], str(rank))
+    sizes = dict.fromkeys(["WORLD_SIZE", "LOCAL_WORLD_SIZE"], str(world_size))
+    os.environ.update(ranks, **sizes, GROUP_RANK="0", TORCHELASTIC_RUN_ID="test")
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT="1", HF_HUB_OFFLINE="1")
+
+
 def simulated_outcomes(fn, world_size):
     def catching(rank):
         try:

@@ -1,0 +1,70 @@
+"""Real elastic torchrun agents on loopback, each with a checkpoint directory of its own."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from torch.distributed import TCPStore
+
+from support.launch import ENVIRONMENT
+
+
+class Cluster(contextlib.ExitStack):
+    """Hosts the rendezvous itself, so that any node may die. ``{disk}`` is a node's directory."""
+
+    def __init__(self, directory, *arguments):
+        super().__init__()
+        self.directory, self._arguments, self.agents = directory, arguments, {}
+        self._rendezvous = TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+
+    def start(self, node, grace=2):
+        patience = f"last_call_timeout={grace},keep_alive_interval=1,keep_alive_max_attempt=5"
+        command = [
+            *(sys.executable, "-m", "torch.distributed.run", "--nnodes=2:3", "--nproc-per-node=1"),
+            *("--max-restarts=9", "--local-addr=127.0.0.1", "--rdzv-backend=c10d", "--rdzv-id=job"),
+            f"--rdzv-endpoint=127.0.0.1:{self._rendezvous.port}",
+            f"--rdzv-conf=is_host=0,{patience}",
+            *(str(word).format(disk=self.directory / node) for word in self._arguments),
+        ]
+        environment = {**ENVIRONMENT, "TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1"}
+        with (self.directory / f"{node}.log").open("w") as log:
+            self.agents[node] = subprocess.Popen(
+                command, env=environment, cwd=self.directory, stdout=log, stderr=log
+            )
+        self.callback(self.kill_node, node)
+
+    def workers(self, node):
+        tasks = Path(f"/proc/{self.agents[node].pid}/task").glob("*/children")
+        return [int(pid) for task in tasks for pid in task.read_text().split()]
+
+    def kill_node(self, node):
+        if self.agents[node].poll() is None:
+            workers = self.workers(node)
+            self.agents[node].kill()
+            for worker in workers:
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(worker, signal.SIGKILL)
+            self.agents[node].wait()
+
+    def saves(self, node="*"):
+        """The ``(step, rank, world size)`` of every file on a node's disk."""
+        names = (path.stem.split("-") for path in self.directory.glob(f"{node}/step-*.pt"))
+        return sorted(tuple(map(int, name[1::2])) for name in names)
+
+    def wait_for(self, condition, patience=200):
+        deadline = time.monotonic() + patience
+        while not condition():
+            running = any(agent.poll() is None for agent in self.agents.values())
+            assert condition() or (running and time.monotonic() < deadline), self.logs()
+            time.sleep(0.02)
+
+    def finish(self, *nodes):
+        self.wait_for(lambda: all(self.agents[node].poll() is not None for node in nodes))
+        assert all(self.agents[node].returncode == 0 for node in nodes), self.logs()
+
+    def logs(self):
+        return "\n".join(path.read_text() for path in sorted(self.directory.glob("*.log")))

@@ -1,0 +1,53 @@
+"""The papers' experiments, at their quick size."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from torch_pdopt.recipes import reproduce
+
+pytestmark = pytest.mark.usefixtures("sandbox")
+
+
+def table_of(name, *flags):
+    reproduce.main([name, *flags])
+    assert name == "graph-constants" or Image.open(f"results/{name}.png").width > 300
+    table = json.loads(Path(f"results/{name}.json").read_text())["table"]
+    assert all(np.isfinite(value) for row in table.values() for value in row.values())
+    return {
+        row.split(": ")[-1]: next(iter(figures.values()))
+        for row, figures in reversed(table.items())
+    }
+
+
+CLAIMS = {
+    "truncated-regression": lambda t: t["with momentum"] < t["without momentum"] < t["Prox-DGD"],
+    "compressed-least-squares": lambda t: t["Algorithm 1"] < t["Algorithm 2"] < t["CHOCO"],
+    "graph-constants": lambda t: t["grid of 9"] == pytest.approx(6),
+    "logistic": lambda t: t["Prox-GPDA-IP"] < t["subgradient"],
+    "dictionary": lambda t: t["β = 0.3 r"] < 1,
+    "noisy-covariates": lambda t: t["NESTT-E"] < 0.1,
+    "sparse-pca": lambda t: t["PProx-PDA, ρ = 10"] < t["DSG"],
+    "subspace": lambda t: max(t.values()) < 0.1,
+    "partial-consensus": lambda t: t["tolerance 0.01"] == pytest.approx(0.01, rel=0.1),
+    "zone-m": lambda t: t["ZONE-M, ρ = √r"] < t["RGF"],
+    "zone-s": lambda t: t["ZONE-S, constant"] < t["ZO-SGD"],
+}
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in reproduce.NAMES if name not in ("mnist-network", "resnet18")]
+)
+def test_experiment(name):
+    assert CLAIMS[name](table_of(name))
+
+
+@pytest.mark.usefixtures("idx")
+def test_mnist_experiment():
+    assert max(table_of("mnist-network").values()) < np.log(10)
+
+
+def test_resnet18_experiment(folder):
+    assert len(table_of("resnet18", "--data", str(folder))) == 2
