@@ -33,6 +33,10 @@ def on_rank_one(**options):
     return lambda params, rank: SPPDM(params, **options) if rank == 1 else SPPDM(params)
 
 
+def pairwise_on_rank_one(**options):
+    return lambda params, rank: pdopt.PairwiseSGD(params, **(options if rank == 1 else {}))
+
+
 def with_model(change):
     return lambda params, rank: SPPDM((change(Net()) if rank == 1 else Net()).parameters())
 
@@ -88,6 +92,24 @@ CONSTRUCTIONS = {
     "must sum to 1": everywhere(pdopt.NESTTG, 0.1, probabilities=[0.5, 0.5, 0.5]),
     "probabilities must lie": everywhere(pdopt.ZONES, 0.1, probabilities=[1.0, 0.0, 0.0]),
     "differ in seed": lambda params, rank: pdopt.NESTTG(params, 0.1, seed=rank),
+    r"dual must lie in \[0, 0.5\]": pairwise_on_rank_one(dual=0.6),
+    r"centering must lie in \[0, 1\)": pairwise_on_rank_one(centering=1),
+    "rounds must be a positive integer": pairwise_on_rank_one(rounds=0),
+    "interval must be a positive integer": pairwise_on_rank_one(interval=1.5),
+    "nesterov=True needs a momentum": pairwise_on_rank_one(nesterov=True),
+    "does not support dampening=0.5": pairwise_on_rank_one(dampening=0.5),
+    "unexpected keyword argument 'one_peer'": pairwise_on_rank_one(one_peer=True),
+    "model must be a torch.nn.Module": pairwise_on_rank_one(model="mine"),
+    "differ in whether model= is given": pairwise_on_rank_one(model=nn.Identity()),
+    "differ in interval": pairwise_on_rank_one(interval=2),
+    "differ in prox": pairwise_on_rank_one(prox=pdopt.prox.L1(0.1)),
+    "differ in centering": on_rank_one(centering=0.5),
+    "does not support amsgrad=True": lambda params, rank: pdopt.PairwiseAdamW(
+        params, amsgrad=rank == 1
+    ),
+    "rounds= is for the whole optimizer": lambda params, rank: pdopt.PairwiseSGD(
+        [{"params": params, "rounds": 2}]
+    ),
     "does not depend": lambda params, rank: pdopt.ConstrainedPDA(
         params, lambda: 0 * params[0], 1, 0.1
     ),
@@ -223,10 +245,13 @@ def test_a_rejected_group_is_not_added():
 def test_a_coarse_compressor_gets_a_warning_with_the_remedy():
     with pytest.warns(UserWarning, match="use CompressedPD"):
         SPPDM(Net().parameters(), compressor=Sign())
+    with pytest.warns(UserWarning, match="use Quantize with 3 bits"):
+        pdopt.PairwiseSGD(Net().parameters(), compressor=Sign())
 
 
-def test_a_state_torn_by_a_failing_prox_is_never_saved():
-    optimizer = SPPDM(Net().parameters(), prox=lambda tensor, step_size: tensor.sum())
+@pytest.mark.parametrize("method", [SPPDM, pdopt.PairwiseSGD])
+def test_a_state_torn_by_a_failing_prox_is_never_saved(method):
+    optimizer = method(Net().parameters(), prox=lambda tensor, step_size: tensor.sum())
     with pytest.raises(ValueError, match="prox must return a tensor of its input's shape"):
         optimizer.step()
     with pytest.raises(RuntimeError, match="step 1 was cut short"):

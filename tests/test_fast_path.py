@@ -202,7 +202,14 @@ def on_gpu(rank):
     torch.backends.cudnn.allow_tf32 = False
     return [
         short_run(name, rank, "cuda")
-        for name in ("SPPDM", "PDAdam", "CompressedPD-top-k", "NESTTG")
+        for name in (
+            "PairwiseSGD",
+            "PairwiseAdamW",
+            "SPPDM",
+            "PDAdam",
+            "CompressedPD-top-k",
+            "NESTTG",
+        )
     ]
 
 
@@ -210,15 +217,15 @@ def on_gpu(rank):
 def test_cuda_matches_the_cpu(backend, gpus):
     if torch.cuda.device_count() < gpus:
         pytest.skip(f"needs {gpus} GPU(s)")
-    names = ("SPPDM", "PDAdam", "CompressedPD-top-k", "NESTTG")
+    names = ("PairwiseSGD", "PairwiseAdamW", "SPPDM", "PDAdam", "CompressedPD-top-k", "NESTTG")
     expected = pdopt.simulate(lambda rank: [short_run(name, rank) for name in names], 2)
     torch.testing.assert_close(processes(on_gpu, 2, backend), expected, atol=1e-3, rtol=0)
 
 
-def step_without_synchronising(rank):
+def step_without_synchronising(name, rank):
     param = torch.ones(10_000, device="cuda", requires_grad=True)
     param.grad = torch.full_like(param, rank)
-    optimizer = TABLE["SPPDM-one-peer-4-bits"]([param])
+    optimizer = TABLE[name]([param])
     optimizer.step()
     torch.cuda.set_sync_debug_mode("error")
     for _ in range(8):
@@ -228,5 +235,6 @@ def step_without_synchronising(rank):
 
 
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs 2 GPUs")
-def test_nccl_steps_do_not_synchronise():
-    assert min(processes(step_without_synchronising, 2, "nccl")) > 0
+@pytest.mark.parametrize("name", ["PairwiseSGD", "SPPDM-one-peer-4-bits"])
+def test_nccl_steps_do_not_synchronise(name):
+    assert min(processes(partial(step_without_synchronising, name), 2, "nccl")) > 0
