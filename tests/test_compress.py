@@ -17,7 +17,7 @@ from support.table import (
 )
 
 import torch_pdopt as pdopt
-from torch_pdopt import _device
+from torch_pdopt import _device, compress
 from torch_pdopt.compress import Cast, Compressor, Quantize, RandomK, Sign, Ternary, TopK
 
 COMPRESSORS = [
@@ -179,14 +179,11 @@ class EveryOther(Compressor):
     [*((name, Quantize(4)) for name in ON_GRAPHS), ("CompressedPD-top-k", EveryOther())],
 )
 def test_every_graph_optimizer_takes_a_compressor(name, compressor, one_peer):
+    options = {"rounds": 2 - one_peer} if name.startswith("Pairwise") else {"one_peer": one_peer}
+
     def agent(rank):
         model = Net()
-        train(
-            model,
-            TABLE[name](model.parameters(), compressor=compressor, one_peer=one_peer),
-            rank,
-            40,
-        )
+        train(model, TABLE[name](model.parameters(), compressor=compressor, **options), rank, 40)
         return total_loss(model)
 
     assert max(pdopt.simulate(agent, WORLD)) < 0.8 * total_loss(Net())
@@ -201,3 +198,28 @@ def test_one_peer_with_four_bits_sends_under_a_tenth_of_all_reduce():
         return optimizer.stats.bytes_sent / 4 / (weight.nbytes * 2 * 3 / 4)
 
     assert all(0.08 < share < 0.1 for share in pdopt.simulate(agent, 4))
+
+
+def test_any_compressor_that_smears_a_lone_value_gets_a_slow_dual():
+    class Smearing(compress.Compressor):
+        message_bytes, encode, add_decoded = (
+            staticmethod(getattr(compress.Sign(), name))
+            for name in ("message_bytes", "encode", "add_decoded")
+        )
+
+    def dual(compressor):
+        return pdopt.CompressedPD(
+            [torch.ones(1, requires_grad=True)], 0.1, compressor=compressor
+        ).defaults["dual"]
+
+    kinds = [
+        Smearing(),
+        compress.Sign(),
+        compress.TopK(0.1),
+        compress.RandomK(0.1),
+        compress.Quantize(4),
+        None,
+    ]
+    assert list(map(dual, kinds)) == pytest.approx(
+        [1 / 256, 1 / 256, 0.02, 0.01, 0.1, 0.1], rel=0.11
+    )

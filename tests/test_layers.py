@@ -7,7 +7,7 @@ from support.launch import ROOT
 
 LAYERS = [
     ["integrations"],
-    ["checkpoint", "agents", "baselines", "optimizers"],
+    ["checkpoint", "_output", "agents", "baselines", "optimizers"],
     ["theory"],
     ["_core"],
     ["_exchange"],

@@ -5,6 +5,7 @@ import torch
 from support import dense
 from support.problem import AGENTS, GRAPH, STARTS
 
+import torch_pdopt as pdopt
 from torch_pdopt import metrics, theory
 from torch_pdopt.prox import NonNegative
 from torch_pdopt.topology import Topology
@@ -54,3 +55,33 @@ def test_metrics():
     )
     point, gradient = torch.tensor([0.0, 1.0]), torch.tensor([5.0, 2.0])
     assert metrics.proximal_gradient_gap(point, gradient, NonNegative(), 0.25) == 4
+
+
+@pytest.mark.parametrize(("tau", "gamma"), [(0.3, 0), (4, 0.5), (100, 30)])
+def test_the_factorisation_bound_is_where_its_conditions_begin_to_hold(tau, gamma):
+    ring = Topology("ring", 6)
+    sigma, c = ring.algebraic_connectivity, 4 * ring.signless_norm / ring.algebraic_connectivity
+    d = torch.logspace(0, 6, 200_000, dtype=torch.float64)
+
+    def satisfiable(beta):
+        first = (beta + 2 * gamma) / 2 - 8 * (tau**2 + 4 * gamma**2) / (beta * sigma) > c * d / 2
+        others = [1 / 2 - 8 * t / (sigma * beta) > c * t / d for t in (1, tau)]
+        return bool((first & others[0] & others[1]).any())
+
+    bound = theory.dictionary_pda_beta(ring, tau, gamma)
+    assert [satisfiable(factor * bound) for factor in (0.999, 1.001)] == [False, True]
+
+
+@pytest.mark.parametrize("accuracy", [0.5, 0.02])
+def test_pprox_pdas_parameters_reach_the_accuracy(accuracy):
+    settings, x = theory.pprox_pda_parameters(1, accuracy), torch.zeros(2, requires_grad=True)
+    assert (
+        settings["rho"]
+        >= settings["beta"]
+        >= theory.pprox_pda_rho(1, settings["rho"] * settings["gamma"])
+    )
+    optimizer = pdopt.ConstrainedPDA([x], lambda: x[:1] - x[1:], **settings)
+    for _ in range(100):
+        x.grad = x.detach() - torch.tensor([1.0, -1.0])
+        optimizer.step()
+    assert 0 < (x[0] - x[1]) ** 2 < accuracy

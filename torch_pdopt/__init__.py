@@ -13,6 +13,7 @@ from torch_pdopt import (
     topology,
 )
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer
+from torch_pdopt._output import RandomIterate
 from torch_pdopt._transport import PeerError
 from torch_pdopt._transport.in_process import simulate
 from torch_pdopt.checkpoint import load_checkpoint, prune_checkpoints, save_checkpoint
@@ -50,6 +51,7 @@ __all__ = [
     "PeerError",
     "ProxGPDA",
     "ProxPDA",
+    "RandomIterate",
     "agents",
     "baselines",
     "compress",

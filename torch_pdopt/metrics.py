@@ -19,11 +19,12 @@ def disagreement(points: Tensor) -> float:
 
 
 def constraint_violation(points: Tensor, topology: Topology) -> float:
-    """``|Ax|²``, the sum of ``|x_i − x_j|²`` over the edges."""
+    """``|Ax|²``, the sum of ``|x_i − x_j|²`` over the edges, each times its weight."""
     if len(points) != topology.world_size:
         raise ValueError(f"got {len(points)} points for a graph of {topology.world_size} agents")
     low, high = torch.from_numpy(topology.edges).T
-    return float((points[low] - points[high]).square().sum())
+    squares = (points[low] - points[high]).square().reshape(len(low), points[0].numel()).sum(dim=1)
+    return float(squares.cpu().double() @ torch.from_numpy(topology.edge_weights))
 
 
 def optimality_gap(points: Tensor, gradients: Tensor, topology: Topology) -> float:

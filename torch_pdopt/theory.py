@@ -8,14 +8,18 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from torch_pdopt._core.settings import checked
 from torch_pdopt.topology import Topology
 
 __all__ = [
     "StarParameters",
     "compressed_pd_parameters",
+    "dictionary_pda_beta",
     "nestt_e_eta",
     "nestt_g_parameters",
+    "pprox_pda_parameters",
     "pprox_pda_rho",
     "prox_pda_beta",
     "zone_m_rho",
@@ -37,6 +41,23 @@ def prox_pda_beta(lipschitz: float, topology: Topology, delta: float = 0.0) -> f
     lipschitz, sigma = _positive(lipschitz), topology.algebraic_connectivity
     c = max(delta / lipschitz, 4 * topology.signless_norm / sigma)
     return lipschitz / 2 * (2 * c + 1 + math.sqrt((2 * c + 1) ** 2 + 16 / sigma))
+
+
+def dictionary_pda_beta(topology: Topology, tau: float, gamma: float = 0.0) -> float:
+    """The bound on ``DictionaryPDA``'s ``beta``: conditions 2.32 of the thesis.
+
+    With ``σ`` the algebraic connectivity, they ask for some ``c > 4|BᵀB|/σ`` and ``d`` with::
+
+        (β + 2γ)/2 − 8(τ² + 4γ²)/(βσ) − cd/2 > 0
+        1/2 − 8/(βσ) − c/d > 0            1/2 − 8τ/(βσ) − cτ/d > 0
+    """
+    tau, gamma = checked("tau", tau, "(0, inf)"), checked("gamma", gamma, "[0, inf)")
+    sigma, worst = topology.algebraic_connectivity, max(tau, 1)
+    c = 4 * topology.signless_norm / sigma
+    # The last two give the least d. Put into the first, it leaves a cubic in β.
+    pole, spread = 16 * worst / sigma, 16 * (tau**2 + 4 * gamma**2) / sigma
+    cubic = np.polymul([1, 2 * gamma, -spread], [1, -pole]) - [0, 2 * c**2 * worst, 0, 0]
+    return float(np.roots(cubic).real.max())
 
 
 def compressed_pd_parameters(
@@ -62,6 +83,17 @@ def compressed_pd_parameters(
 def pprox_pda_rho(lipschitz: float, tau: float) -> float:
     """The bound on PProx-PDA's ``rho`` when ``rho·gamma = tau``: condition 4.30 of the thesis."""
     return (3 + 2 * (1 / checked("tau", tau, "(0, 1)") - 1)) * _positive(lipschitz)
+
+
+def pprox_pda_parameters(lipschitz: float, accuracy: float) -> dict[str, float]:
+    """Corollary 1 of the thesis, as keywords of ``PProxPDA.from_paper`` or ``ConstrainedPDA``.
+
+    From a feasible start, ``|Ax − b|²`` then ends at most proportional to ``accuracy``. The printed
+    ``γ = min(accuracy, 1/β)`` can break the thesis's own ``ρ >= β``, so this has ``1/(2β)``.
+    """
+    beta = 7 * _positive(lipschitz)
+    gamma = min(checked("accuracy", accuracy, "(0, inf)"), 1 / (2 * beta))
+    return {"rho": 1 / (2 * gamma), "gamma": gamma, "beta": beta}
 
 
 def zone_m_rho(lipschitz: float, topology: Topology, delta: float = 0.0) -> float:

@@ -2,8 +2,11 @@
 
 import hashlib
 import math
+import numbers
+import warnings
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -51,6 +54,37 @@ def _named_edges(name: str, size: int) -> np.ndarray:
     return _graph_edges(_GENERATORS[name](size), size)
 
 
+def _ranks(graph: nx.Graph) -> dict[Any, int]:
+    try:
+        return {node: rank for rank, node in enumerate(sorted(graph))}
+    except TypeError as error:
+        raise ValueError("the topology's nodes must be sortable, to map them to ranks") from error
+
+
+def _edge_weights(graph: str | nx.Graph, edges: np.ndarray, attribute: str) -> np.ndarray:
+    if isinstance(graph, str) or graph.is_multigraph():
+        raise ValueError(
+            "edge_weight= needs a networkx.Graph, without parallel edges, as the topology"
+        )
+    nodes = list(_ranks(graph))
+    weights = [graph.edges[nodes[low], nodes[high]].get(attribute) for low, high in edges]
+    for (low, high), weight in zip(edges, weights, strict=True):
+        if not isinstance(weight, numbers.Real) or not 0 < float(weight) < math.inf:
+            raise ValueError(
+                f"the edge from {nodes[low]!r} to {nodes[high]!r} has {attribute}={weight!r}; "
+                "every edge needs a positive number there"
+            )
+    return np.array(weights, dtype=np.float64)
+
+
+def _has_unequal_weights(graph: str | nx.Graph) -> bool:
+    """Whether the user's graph carries weights that would matter if they were used."""
+    return (
+        not isinstance(graph, str)
+        and len({str(w) for *_, w in graph.edges(data="weight", default=1)}) > 1
+    )
+
+
 def _graph_edges(graph: nx.Graph, size: int) -> np.ndarray:
     if not isinstance(graph, nx.Graph):
         raise TypeError(f"topology must be a name or a networkx.Graph, got {type(graph).__name__}")
@@ -61,10 +95,7 @@ def _graph_edges(graph: nx.Graph, size: int) -> np.ndarray:
     if not nx.is_connected(graph):
         parts = nx.number_connected_components(graph)
         raise ValueError(f"the topology is disconnected: its {parts} components could never agree")
-    try:
-        rank_of = {node: rank for rank, node in enumerate(sorted(graph))}
-    except TypeError as error:
-        raise ValueError("the topology's nodes must be sortable, to map them to ranks") from error
+    rank_of = _ranks(graph)
     ends = np.array([rank_of[node] for edge in graph.edges() for node in edge], dtype=np.int64)
     low, high = ends.reshape(-1, 2).min(axis=1), ends.reshape(-1, 2).max(axis=1)
     return np.stack(np.divmod(np.unique((low * size + high)[low != high]), size), axis=1)
@@ -75,15 +106,20 @@ class Topology:
 
     Args:
         graph: one of ``NAMES``, or a ``networkx.Graph`` whose nodes map to ranks in sorted
-            order. Self-loops, parallel edges and edge attributes are ignored.
+            order. Self-loops and parallel edges are ignored.
         world_size: the number of ranks.
+        edge_weight: the edge attribute that says how strongly an edge pulls; by default all are 1.
 
     Attributes:
         edges: an ``(E, 2)`` array of rank pairs, the lower rank first.
         degrees: the number of neighbours of each rank.
+        edge_weights: the weight ``a_ij`` of each edge.
+        strengths: the sum of the weights at each rank; without weights, its degree.
     """
 
-    def __init__(self, graph: str | nx.Graph, world_size: int) -> None:
+    def __init__(
+        self, graph: str | nx.Graph, world_size: int, edge_weight: str | None = None
+    ) -> None:
         if world_size < 1:
             raise ValueError(f"world_size must be at least 1, got {world_size}")
         self.world_size = world_size
@@ -92,19 +128,41 @@ class Topology:
         else:
             self.edges = _graph_edges(graph, world_size)
         self.degrees: list[int] = np.bincount(self.edges.ravel(), minlength=world_size).tolist()
+        self.edge_weights = np.ones(len(self.edges))
+        if edge_weight is not None:
+            self.edge_weights = _edge_weights(graph, self.edges, edge_weight)
+        elif _has_unequal_weights(graph):
+            warnings.warn(
+                "the topology's edge weights are ignored; to use them, pass edge_weight='weight' "
+                "(the pairwise optimizers always meet half way, and take none)",
+                stacklevel=2,
+            )
+        ends = self.edges.ravel()
+        self.strengths: list[float] = np.bincount(
+            ends, self.edge_weights.repeat(2), world_size
+        ).tolist()
 
     def __repr__(self) -> str:
-        digest = hashlib.sha256(self.edges.astype("<i8").tobytes()).hexdigest()[:8]
+        weights = (
+            self.edge_weights.astype("<f8").tobytes() if (self.edge_weights != 1).any() else b""
+        )
+        digest = hashlib.sha256(self.edges.astype("<i8").tobytes() + weights).hexdigest()[:8]
         return f"Topology({self.world_size} ranks, {len(self.edges)} edges, id {digest})"
 
     def neighbors(self, rank: int) -> list[int]:
         """The ranks joined to ``rank``, in increasing order."""
-        touching = self.edges[(self.edges == rank).any(axis=1)]
-        return sorted((touching.sum(axis=1) - rank).tolist())
+        return sorted(self.weights_at(rank))
 
     def weight(self, rank: int, neighbor: int) -> float:
-        """The mixing weight ``1 / (2 max(d_i, d_j))`` of an edge."""
-        return 1 / (2 * max(self.degrees[rank], self.degrees[neighbor]))
+        """The mixing weight ``a_ij / (2 max(d_i, d_j))`` of an edge, ``d`` being the strengths."""
+        strongest = max(self.strengths[rank], self.strengths[neighbor])
+        return self.weights_at(rank).get(neighbor, 1.0) / (2 * strongest)
+
+    def weights_at(self, rank: int) -> dict[int, float]:
+        """``a_ij`` for each neighbour of ``rank``."""
+        touching = (self.edges == rank).any(axis=1)
+        neighbors = (self.edges[touching].sum(axis=1) - rank).tolist()
+        return dict(zip(neighbors, self.edge_weights[touching].tolist(), strict=True))
 
     def partners(self, rank: int) -> list[int | None]:
         """The neighbour that ``rank`` meets in each matching, or ``None`` where it sits out."""
@@ -142,10 +200,10 @@ class Topology:
         return np.array(colors)
 
     def laplacian(self) -> torch.Tensor:
-        """The unweighted Laplacian ``AᵀA`` of the incidence matrix ``A``, in float64."""
-        matrix = np.diag(self.degrees).astype(np.float64)
+        """``AᵀA`` in float64, for the incidence matrix ``A`` with each row scaled by ``√a_ij``."""
+        matrix = np.diag(self.strengths).astype(np.float64)
         low, high = self.edges.T
-        matrix[low, high] = matrix[high, low] = -1
+        matrix[low, high] = matrix[high, low] = -self.edge_weights
         return torch.from_numpy(matrix)
 
     @cached_property

@@ -42,7 +42,7 @@ class Settings:
 
     group: dict[str, Any]
     step: int
-    degree: int = 1
+    degree: float = 1
     one_peer: bool = False
 
     def read(self, name: str, interval: str, ahead: int = 0) -> float:

@@ -6,6 +6,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_pdopt._core.overlapped.coefficients import Form, heavy_ball_form, safe_mixing
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
+from torch_pdopt.compress._base import fidelity
 
 
 class GossipOptimizer(GraphOptimizer):
@@ -25,7 +26,7 @@ class GossipOptimizer(GraphOptimizer):
         **options: Unpack[GraphOptions],
     ) -> None:
         if mixing is None:
-            mixing = safe_mixing(options.get("compressor"))
+            mixing = safe_mixing(fidelity(options.get("compressor")))
         defaults = {
             "lr": lr,
             "momentum": momentum,

@@ -8,6 +8,9 @@ from torch import Tensor
 
 from torch_pdopt import _device
 
+COARSE = 0.85
+"""A fidelity below this loses more than three-bit quantisation does."""
+
 
 class Compressor(ABC):
     """Subclass this for your own compressor: three methods, and no state.
@@ -72,9 +75,15 @@ def fidelity(compressor: Compressor | None) -> float:
     return compressor.fidelity() if isinstance(compressor, Compressor) else 1.0
 
 
+def spike_fidelity(compressor: Compressor) -> float:
+    """The share of a lone large value that one message delivers."""
+    spike = torch.zeros(1 << 14, device="cpu")
+    spike[0] = 1
+    return float(compressor(spike)[0])
+
+
 def is_coarse(compressor: Compressor | None) -> bool:
-    """Whether it loses more than three-bit quantisation does."""
-    return fidelity(compressor) < 0.85
+    return fidelity(compressor) < COARSE
 
 
 class DifferenceCompressor(Compressor):

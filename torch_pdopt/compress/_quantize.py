@@ -55,12 +55,11 @@ def _encode_rows(
     packed: Tensor,
     scales: Tensor,
     bits: int,
-    filled: int,
     scale_per_row: bool,
 ) -> None:
     wanted = rows.clone() if replica is None else rows - replica
     if bits == 1:  # the two levels lie half a scale either side of zero
-        scales.copy_(wanted.abs().sum(dim=1, keepdim=True) * (2 / filled))
+        scales.copy_(wanted.abs().sum(dim=1, keepdim=True) * (2 / rows.shape[1]))
         codes = (wanted >= 0).to(torch.uint8)
     else:
         top = 2 ** (bits - 1) - 1
@@ -69,13 +68,13 @@ def _encode_rows(
         divisor = scales.clamp(min=torch.finfo(scales.dtype).tiny)
         # Rounding half to even sends exactly half of the scale to zero, as Ternary must.
         codes = wanted.div_(divisor).round_().add_(top).to(torch.int32).to(torch.uint8)
-    _pack(codes, packed, bits)
+    _pack(codes if codes.shape[1] == ROW else pad(codes, (0, ROW - codes.shape[1])), packed, bits)
     if replica is not None:
         replica.add_(_levels(codes, scales, bits))
 
 
-def _add_rows(rows: Tensor, packed: Tensor, scales: Tensor, bits: int, filled: int) -> None:
-    rows.add_(_levels(_unpack(packed, bits), scales, bits))
+def _add_rows(rows: Tensor, packed: Tensor, scales: Tensor, bits: int) -> None:
+    rows.add_(_levels(_unpack(packed, bits)[:, : rows.shape[1]], scales, bits))
 
 
 @functools.cache
@@ -111,11 +110,8 @@ class _Packed(DifferenceCompressor):
         message: Tensor,
         *settings: int,
     ) -> None:
-        """Run ``kernel`` on the whole rows, then on a padded copy of the incomplete last one.
-
-        The last of ``vectors`` is the one that the kernel writes.
-        """
-        first, written = vectors[0], vectors[-1]
+        """Run ``kernel`` on the whole rows, then on the incomplete last one."""
+        first = vectors[0]
         assert first is not None
         packed, scales = self._fields(message, first)
         whole, rest = divmod(len(first), ROW)
@@ -124,12 +120,10 @@ class _Packed(DifferenceCompressor):
         for start in range(0, whole, stride):
             stop = min(start + stride, whole)
             rows = [v if v is None else v[start * ROW : stop * ROW].view(-1, ROW) for v in vectors]
-            run(*rows, packed[start:stop], scales[start:stop], self.bits, ROW, *settings)
+            run(*rows, packed[start:stop], scales[start:stop], self.bits, *settings)
         if rest:
-            last = [v if v is None else pad(v[-rest:], (0, ROW - rest))[None] for v in vectors]
-            kernel(*last, packed[whole:], scales[whole:], self.bits, rest, *settings)
-            if written is not None and last[-1] is not None:
-                written[-rest:] = last[-1][0, :rest]
+            last = [v if v is None else v[None, -rest:] for v in vectors]
+            kernel(*last, packed[whole:], scales[whole:], self.bits, *settings)
 
     def _encode(self, values: Tensor, replica: Tensor | None, message: Tensor, seed: int) -> None:
         if not self._scale_per_row:

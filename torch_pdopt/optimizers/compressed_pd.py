@@ -12,8 +12,8 @@ from torch_pdopt._core.overlapped.coefficients import (
 )
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.settings import Settings
-from torch_pdopt.compress import Compressor, Sign
-from torch_pdopt.compress._base import is_coarse
+from torch_pdopt.compress import Compressor
+from torch_pdopt.compress._base import COARSE, fidelity, spike_fidelity
 
 
 class CompressedPD(GraphOptimizer):
@@ -54,12 +54,13 @@ class CompressedPD(GraphOptimizer):
         **options: Unpack[GraphOptions],
     ) -> None:
         compressor = options.get("compressor")
+        kept = fidelity(compressor)
         defaults = {
             "lr": lr,
             "momentum": momentum,
             "weight_decay": weight_decay,
-            "mixing": safe_mixing(compressor) if mixing is None else mixing,
-            "dual": _safe_dual(compressor) if dual is None else dual,
+            "mixing": safe_mixing(kept) if mixing is None else mixing,
+            "dual": _safe_dual(compressor, kept) if dual is None else dual,
             "smoothing": smoothing,
             "averaging": averaging,
             "centering": centering,
@@ -93,11 +94,13 @@ class CompressedPD(GraphOptimizer):
         )
 
 
-def _safe_dual(compressor: Compressor | None) -> float:
+def _safe_dual(compressor: Compressor | None, kept: float) -> float:
     """The dual must be slower than the replicas, or it winds up on what they have yet to learn."""
-    if isinstance(compressor, Sign):
-        return 1 / 256  # a lone large value shares its block's scale, so it arrives this slowly
-    return min(0.02, 0.1 * safe_mixing(compressor)) if is_coarse(compressor) else 0.1
+    if compressor is None or kept >= COARSE:
+        return 0.1
+    # A compressor that shares a scale among many values passes on a lone large one slowly. One
+    # that merely missed it this time, as random-k does, is covered by its fidelity.
+    return min(0.02, 0.1 * safe_mixing(kept), spike_fidelity(compressor) or 1.0)
 
 
 def _from_paper(settings: Settings) -> Coefficients:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_pdopt._core.objective import Closure
-from torch_pdopt._core.overlapped.coefficients import Coefficients, perturbation
+from torch_pdopt._core.overlapped.coefficients import Coefficients, perturbation, proximal_weight
 from torch_pdopt._core.overlapped.update import Update, update_group
 from torch_pdopt._core.settings import Schedule, Settings, checked
 from torch_pdopt._core.shell import Shell
@@ -21,8 +21,8 @@ _POWER_ITERATIONS = 1000
 class ConstrainedPDA(Shell):
     """Solves ``min f(x) + r(x)`` subject to ``Ax = b``. It never communicates::
 
-        x ← prox_t(x − t (g + Aᵀ((1 − ργ)λ + ρ(Ax − b))))      t = 1 / (ρ|A|² + lipschitz)
-        λ ← (1 − ργ)λ + ρ(Ax − b)
+        x ← prox_t(x − t (g + Aᵀ((1 − ργ)λ + ρ(Ax − b))))
+        λ ← (1 − ργ)λ + ρ(Ax − b)                t = 1 / (ρ|A|² + lipschitz + β)
 
     Args:
         constraint: returns ``Ax − b`` at the current parameters, as a tensor or several.
@@ -30,6 +30,8 @@ class ConstrainedPDA(Shell):
         rho, gamma: numbers or functions of the step (from 1), with ``0 < rho·gamma < 1``. The
             constraint is met to within ``gamma·|λ|``.
         lipschitz: of ``∇f``. It may be left at 0 if ``rho·|A|²`` is well above it.
+        beta: the weight of the thesis's proximal term, with ``BᵀB = I + (ρ/β)(|A|² − AᵀA)``. It
+            adds to ``lipschitz``, and may be a function of the step.
         prox: the regulariser or constraint ``r``; each parameter group may have its own.
 
     Attributes:
@@ -51,22 +53,29 @@ class ConstrainedPDA(Shell):
         gamma: Schedule,
         *,
         lipschitz: float = 0.0,
+        beta: Schedule | None = None,
         prox: ProxFunction | None = None,
     ) -> None:
         self._constraint = constraint
         self._lipschitz = checked("lipschitz", lipschitz, "[0, inf)")
-        super().__init__(params, {"rho": rho, "gamma": gamma}, prox=prox)
+        defaults = {"rho": rho, "gamma": gamma, **({} if beta is None else {"beta": beta})}
+        super().__init__(params, defaults, prox=prox)
 
     def _connect(self, process_group: Group) -> Transport:
         return alone()
 
     def _check_group(self, group: dict[str, Any]) -> None:
         first = self.param_groups[0]
-        if (group["rho"], group["gamma"]) != (first["rho"], first["gamma"]):
+        if any(group.get(name) != first.get(name) for name in ("rho", "gamma", "beta")):
             raise ValueError(
-                "rho and gamma belong to the constraint, so groups cannot differ in them"
+                "rho, gamma and beta belong to the constraint, so groups cannot differ in them"
             )
-        perturbation(Settings(group, self._steps + 1))
+        self._penalties()
+
+    def _penalties(self) -> tuple[float, float, float]:
+        """``ρ``, ``ργ`` and ``β`` for the coming step."""
+        settings = Settings(self.param_groups[0], self._steps + 1)
+        return *perturbation(settings), proximal_weight(settings)
 
     def _residual(self) -> Tensor:
         result = self._constraint()
@@ -107,7 +116,7 @@ class ConstrainedPDA(Shell):
             self._multiplier: Tensor = torch.zeros_like(residual)
 
     def _step(self, closure: Closure | None) -> Any:
-        rho, leak = perturbation(Settings(self.param_groups[0], self._steps + 1))
+        rho, leak, beta = self._penalties()
         with torch.enable_grad():
             loss = None if closure is None else closure()
             residual = self._residual()
@@ -122,7 +131,7 @@ class ConstrainedPDA(Shell):
         pull_of = dict(zip(self._trainable, pulls, strict=True))
 
         # In the common rule, the constraint's whole pull takes the place of the dual.
-        now = Coefficients(1 / (rho * self.constraint_norm**2 + self._lipschitz))
+        now = Coefficients(1 / (rho * self.constraint_norm**2 + self._lipschitz + beta))
         for bucket in self._buckets:
             for param, view in zip(bucket.params, bucket.views(bucket.buffer("dual")), strict=True):
                 view.copy_(pull_of[param])

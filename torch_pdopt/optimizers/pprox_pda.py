@@ -16,6 +16,7 @@ from torch_pdopt._core.overlapped.coefficients import (
     learning_rate_form,
     penalty_form,
     perturbation,
+    proximal_weight,
 )
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.overlapped.partial_consensus import PartialConsensus
@@ -78,21 +79,26 @@ class PProxPDA(GraphOptimizer):
         rho: Schedule,
         gamma: Schedule,
         *,
+        beta: Schedule | None = None,
         tolerance: float | None = None,
         **options: Unpack[GraphOptions],
     ) -> Self:
-        """The thesis's Algorithm 5 with ``β = ρ``; it needs ``0 < ρ·γ < 1``.
+        """The thesis's Algorithm 5; it needs ``0 < ρ·γ < 1``.
 
-        With incidence matrix ``A`` and ``B = |A|``::
+        With incidence matrix ``A``::
 
-            x ← argmin ⟨g, u⟩ + r(u) + ⟨(1 − ργ)λ, Au⟩ + ρ/2|Au|² + ρ/2|B(u − x)|²
+            x ← argmin ⟨g, u⟩ + r(u) + ⟨(1 − ργ)λ, Au⟩ + ρ/2|Au|² + β/2|B(u − x)|²
             λ ← (1 − ργ)λ + ρAx
+
+        The thesis leaves ``B`` open, but the step must split over the agents. By default it is the
+        thesis's own choice, ``B = |A|``, which splits only with ``β = ρ``. Given a ``beta``, it is
+        ``BᵀB = I + (ρ/β)|A|ᵀ|A|``, which splits for any ``β``: the step size is ``1/(2ρd + β)``.
 
         With ``rho`` a rising and ``gamma`` a falling function of the step (from 1), it is
         PProx-PDA-IA.
         """
         form = Form(partial(_from_paper, _shrink(tolerance)), from_paper=True, ascends_first=False)
-        defaults = {"rho": rho, "gamma": gamma}
+        defaults = {"rho": rho, "gamma": gamma, **({} if beta is None else {"beta": beta})}
         return cls._from_paper(params, defaults, form, options, _tolerance=tolerance)
 
     def _configure(self, **options: Any) -> None:  # type: ignore[override]
@@ -151,5 +157,6 @@ def _from_learning_rate(shrink: float, settings: Settings) -> Coefficients:
 def _from_paper(shrink: float, settings: Settings) -> Coefficients:
     rho, leak = perturbation(settings)
     exact = penalty_form(rho, settings.degree)
+    shrink /= 1 + proximal_weight(settings) * shrink * exact.step_size
     step_size, mixing = shrink * exact.step_size, shrink * exact.mixing
     return replace(exact, step_size=step_size, mixing=mixing, leak=leak, keep=1 - leak)

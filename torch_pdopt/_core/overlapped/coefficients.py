@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 from torch_pdopt._core import centering
 from torch_pdopt._core.settings import Settings, checked
-from torch_pdopt.compress import Compressor
-from torch_pdopt.compress._base import fidelity, is_coarse
+from torch_pdopt.compress._base import COARSE
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ def learning_rate_form(
     )
 
 
-def penalty_form(penalty: float, degree: int) -> Coefficients:
+def penalty_form(penalty: float, degree: float) -> Coefficients:
     """Prox-PDA and its descendants: ``t = 1/(2·penalty·d_i)`` and ``c = a = penalty``."""
     return Coefficients(1 / (2 * penalty * degree), mixing=1 / (2 * degree), dual_step=penalty)
 
@@ -77,12 +76,17 @@ def heavy_ball_form(settings: Settings, fixed_dual: float = 0.0) -> Coefficients
     )
 
 
-def safe_mixing(compressor: Compressor | None) -> float:
+def safe_mixing(fidelity: float) -> float:
     """The coarser the compressor, the staler the replicas, and the less they should pull."""
-    return min(0.4, fidelity(compressor)) if is_coarse(compressor) else 1.0
+    return min(0.4, fidelity) if fidelity < COARSE else 1.0
 
 
 def perturbation(settings: Settings) -> tuple[float, float]:
     """PProx-PDA's penalty ``ρ`` and its leak ``ρ·γ``."""
     rho = settings.read("rho", "(0, inf)")
     return rho, checked("rho * gamma", rho * settings.read("gamma", "(0, inf)"), "(0, 1)")
+
+
+def proximal_weight(settings: Settings) -> float:
+    """PProx-PDA's ``β``, where it is given apart from ``ρ``."""
+    return settings.read("beta", "[0, inf)") if "beta" in settings.group else 0.0

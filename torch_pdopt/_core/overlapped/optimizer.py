@@ -35,6 +35,7 @@ class GraphOptions(ShellOptions, total=False):
     """The keywords of every graph optimizer; see ``GraphOptimizer``."""
 
     topology: "str | nx.Graph"
+    edge_weight: str | None
     one_peer: bool
     compressor: Compressor | None
     estimator: Estimator | None
@@ -48,6 +49,7 @@ class GraphOptimizer(Shell):
     Keyword Args:
         topology: one of ``topology.NAMES`` (default ``"ring"``), or a ``networkx.Graph`` whose
             nodes map to ranks in sorted order.
+        edge_weight: the attribute of that graph's edges which says how strongly each one pulls.
         one_peer: talk to one neighbour per step, taking them in turn.
         compressor: one of ``compress``, to send compressed changes instead of whole models.
         estimator: one of ``estimators``, to work from loss values instead of gradients.
@@ -63,7 +65,7 @@ class GraphOptimizer(Shell):
     ``consensus=False``, which keeps its parameters local to the rank.
     """
 
-    _keywords = ("topology", "one_peer", "compressor", "estimator", "compile")
+    _keywords = ("topology", "edge_weight", "one_peer", "compressor", "estimator", "compile")
     _portable_state = ("point", "iterate", *_FEATURE_BUFFERS[1:])
 
     def __init__(
@@ -126,6 +128,7 @@ class GraphOptimizer(Shell):
     def _configure(
         self,
         topology: "str | nx.Graph" = "ring",
+        edge_weight: str | None = None,
         one_peer: bool = False,
         compressor: Compressor | None = None,
         estimator: Estimator | None = None,
@@ -136,8 +139,9 @@ class GraphOptimizer(Shell):
                 f"estimator must be an estimators.Estimator instance, got {estimator!r}"
             )
         self._method += ".from_paper" if self._form.from_paper else ""
-        self._topology = Topology(topology, self._transport.world_size)
+        self._topology = Topology(topology, self._transport.world_size, edge_weight)
         self._one_peer, self._compiled = bool(one_peer), bool(compile)
+        self._weights = self._weigh_edges()
         self._compressor, self._estimator = require_compressor(compressor), estimator
         self._exchange = Exchange(self._wire, self._topology, self._one_peer, self._late)
         self._warn_of_divergence()
@@ -154,9 +158,8 @@ class GraphOptimizer(Shell):
 
     def _settings(self, group: dict[str, Any]) -> Settings:
         # A lone agent takes the steps of one with a single neighbour, not infinite ones.
-        return Settings(
-            group, self._steps + 1, max(len(self._exchange.neighbors), 1), self._one_peer
-        )
+        degree = self._topology.strengths[self._transport.rank] or 1
+        return Settings(group, self._steps + 1, degree, self._one_peer)
 
     def _reset_group(self, group: dict[str, Any]) -> None:
         if "lr" in self.defaults:
@@ -294,17 +297,21 @@ class GraphOptimizer(Shell):
     def _start_exchange(self, coefficients: list[Coefficients]) -> None:
         self._exchange.start(self._steps + 1, [now.dual_step or 0.0 for now in coefficients])
 
-    def _weight(self, peer: int) -> float:
+    def _weigh_edges(self) -> dict[int, float]:
+        """``w_ij`` for each neighbour."""
+        topology, rank = self._topology, self._transport.rank
+        given = topology.weights_at(rank)
         if self._one_peer:
-            return self._topology.one_peer_weight
-        return 1.0 if self._form.from_paper else self._topology.weight(self._transport.rank, peer)
+            heaviest = float(topology.edge_weights.max(initial=0))
+            return {peer: topology.one_peer_weight * (a / heaviest) for peer, a in given.items()}
+        return given if self._form.from_paper else {p: topology.weight(rank, p) for p in given}
 
     def _links(self, bucket: Bucket, step: int) -> list[Link]:
         """The edges of the round that followed ``step``."""
         links = []
         for peer in self._exchange.active(step):
             weight, dual_step = (
-                self._weight(peer),
+                self._weights[peer],
                 self._exchange.headers.dual_step(peer, bucket.group),
             )
             links.append(
