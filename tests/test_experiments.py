@@ -28,12 +28,12 @@ CLAIMS = {
     "graph-constants": lambda t: t["grid of 9"] == pytest.approx(6),
     "logistic": lambda t: t["Prox-GPDA-IP"] < t["subgradient"],
     "dictionary": lambda t: t["β = 0.3 r"] < 1,
-    "noisy-covariates": lambda t: t["NESTT-E"] < 0.1,
-    "sparse-pca": lambda t: t["PProx-PDA, ρ = 10"] < t["DSG"],
+    "noisy-covariates": lambda t: t["NESTT-E"] < t["SAGA"],
+    "sparse-pca": lambda t: t["PProx-PDA-IA"] < 1e-2,
     "subspace": lambda t: max(t.values()) < 0.1,
     "partial-consensus": lambda t: t["tolerance 0.01"] == pytest.approx(0.01, rel=0.1),
     "zone-m": lambda t: t["ZONE-M, ρ = √r"] < t["RGF"],
-    "zone-s": lambda t: t["ZONE-S, constant"] < t["ZO-SGD"],
+    "zone-s": lambda t: t["ZONE-S, ρ = √r"] < t["ZO-GD"],
 }
 
 

@@ -69,7 +69,8 @@ def wrap(inside, mesh, seed=0):
 
 def whole(model):
     return [
-        (p.full_tensor() if hasattr(p, "full_tensor") else p).detach() for p in model.parameters()
+        (p.full_tensor() if hasattr(p, "full_tensor") else p).detach().clone()
+        for p in model.parameters()
     ]
 
 

@@ -1,6 +1,7 @@
 """What the experiments share: running agents, and the shape of a result."""
 
 import argparse
+import statistics
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -31,6 +32,20 @@ class Result:
         self.table[f"{setting}: {method}"] = {k: v[-1] for k, v in curves.items() if k != "step"}
         if draw:
             self.panels.setdefault(setting, {})[method] = curves
+
+
+def mean_of(instances: list[Curves]) -> Curves:
+    return {
+        name: torch.tensor([each[name] for each in instances], dtype=torch.float64)
+        .mean(dim=0)
+        .tolist()
+        for name in instances[0]
+    }
+
+
+def mean_over(measures: list[dict[str, float]]) -> dict[str, float]:
+    """For problems that are solved side by side, as the rows of one parameter."""
+    return {name: statistics.fmean(each[name] for each in measures) for name in measures[0]}
 
 
 def normal(*shape: int) -> Tensor:

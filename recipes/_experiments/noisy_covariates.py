@@ -4,31 +4,49 @@ The paper has 100,000 samples of 5,000 features. ``--paper-size`` is a tenth of 
 """
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch_pdopt.recipes._experiments.harness import Build, Result, normal, track
+from torch_pdopt.recipes._experiments.harness import (
+    Build,
+    Curves,
+    Result,
+    mean_of,
+    normal,
+    progress,
+    record,
+    track,
+)
 
 import torch_pdopt as pdopt
 
+# Each agent's Lipschitz constant, relative to the others'. The paper's table has the first two;
+# the third is where its analysis promises most.
+SPREADS: dict[str, Callable[[int], list[float]]] = {
+    "equal": lambda agents: [1] * agents,
+    "half doubled": lambda agents: [1 + rank % 2 for rank in range(agents)],
+    "one N² times": lambda agents: [agents**2] + [1] * (agents - 1),
+}
 
-def compare(result: Result, agents: int, samples: int, features: int, passes: int) -> None:
-    truth = torch.zeros(features).double()
+
+def instance(
+    scales: list[float], samples: int, features: int, passes: int, seed: int
+) -> dict[str, Curves]:
+    agents, truth = len(scales), torch.zeros(features).double()
     truth[: round(features**0.5)] = normal(round(features**0.5))
+    sizes = (torch.tensor(scales) * agents / sum(scales)).sqrt()[:, None, None]
     clean, noise = (
-        normal(agents, samples // agents, features),
-        0.5 * normal(agents, samples // agents, features),
+        level * sizes * normal(agents, samples // agents, features) for level in (1, 0.5)
     )
     outputs, scale = clean @ truth + 0.5 * normal(agents, samples // agents), agents / samples
     hessians = 2 * scale * (clean.mT @ clean - noise.mT @ noise)
     slopes = scale * ((clean + noise).mT @ outputs[..., None])[..., 0]
     lipschitz = torch.linalg.eigvalsh(hessians).abs().amax(dim=1).tolist()
     # Half the paper's radius, since its objective's unconstrained minimiser is half the truth.
-    ball, beta = (
-        pdopt.prox.L1Ball(float(truth.abs().sum()) / 2),
-        pdopt.theory.nestt_g_parameters(lipschitz).beta,
-    )
+    ball = pdopt.prox.L1Ball(float(truth.abs().sum()) / 2)
+    beta, hessian = pdopt.theory.nestt_g_parameters(lipschitz).beta, hessians.mean(dim=0)
 
     def step(optimizer: Any, rank: int, z: Tensor) -> None:
         def closure() -> Tensor:
@@ -39,26 +57,49 @@ def compare(result: Result, agents: int, samples: int, features: int, passes: in
         optimizer.step(closure)
 
     def measure(points: Tensor) -> dict[str, float]:
-        gradient = hessians.mean(dim=0) @ points[0] - slopes.mean(dim=0)
+        gradient = hessian @ points[0] - slopes.mean(dim=0)
         return {"gap": pdopt.metrics.proximal_gradient_gap(points[0], gradient, ball, beta)}
 
-    saga_step = 1 / (3 * max(lipschitz) * agents ** (2 / 3))
-    methods: dict[str, Build] = {
-        "NESTT-G": lambda p, _: pdopt.NESTTG(p, lipschitz=lipschitz, prox=ball),
-        "NESTT-E": lambda p, _: pdopt.NESTTE(p, lipschitz=lipschitz, alpha=10, prox=ball),
-        "SAGA": lambda p, _: pdopt.NESTTG(p, saga_step, prox=ball),
-    }
-    for name, build in methods.items():
+    def nestt(build: Build) -> Curves:
         curves = track(build, torch.zeros_like(slopes), step, measure, passes * agents)
-        result.add(
-            f"{agents} agents", name, {**curves, "step": [s / agents for s in curves["step"]]}
+        return {**curves, "step": [done / agents for done in curves["step"]]}
+
+    def saga() -> Curves:
+        """The paper's non-convex SAGA: one component for the step, and another for the table."""
+        curves: Curves = {}
+        z, table, rate = (
+            torch.zeros_like(truth),
+            -slopes,
+            1 / (3 * max(lipschitz) * agents ** (2 / 3)),
         )
+        for done, measured in progress(passes * agents // 2):
+            i, j = torch.randint(agents, [2]).tolist()
+            direction = hessians[i] @ z - slopes[i] - table[i] + table.mean(dim=0)
+            table[j] = hessians[j] @ z - slopes[j]
+            z = ball(z - rate * direction, rate)
+            if measured:
+                record(curves, 2 * done / agents, measure(z[None]))
+        return curves
+
+    options: dict[str, Any] = {"lipschitz": lipschitz, "prox": ball, "seed": seed}
+    return {
+        "NESTT-G": nestt(lambda p, _: pdopt.NESTTG(p, **options)),
+        "NESTT-E": nestt(lambda p, _: pdopt.NESTTE(p, alpha=10, **options)),
+        "SAGA": saga(),
+    }
 
 
 def run(args: argparse.Namespace) -> Result:
     result = Result(x_label="passes over the data")
-    for sizes in (
-        [(10, 10_000, 500, 100), (50, 10_000, 500, 100)] if args.paper_size else [(4, 200, 20, 15)]
-    ):
-        compare(result, *sizes)
+    agents, samples, features, passes, count = (
+        (10, 10_000, 500, 100, 3) if args.paper_size else (4, 200, 20, 15, 1)
+    )
+    for spread, scales in SPREADS.items():
+        instances = [
+            instance(scales(agents), samples, features, passes, seed) for seed in range(count)
+        ]
+        for name in instances[0]:
+            result.add(
+                f"{agents} agents, {spread}", name, mean_of([each[name] for each in instances])
+            )
     return result

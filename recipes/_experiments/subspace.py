@@ -3,12 +3,19 @@
 import argparse
 
 import torch
-from torch_pdopt.recipes._experiments.harness import Curves, Result, normal, progress, record
+from torch_pdopt.recipes._experiments.harness import (
+    Curves,
+    Result,
+    mean_of,
+    normal,
+    progress,
+    record,
+)
 
 import torch_pdopt as pdopt
 
 
-def estimate(samples: int, size: int, rank: int, support: int, steps: int) -> Curves:
+def estimate(samples: int, size: int, rank: int, support: int, weight: float, steps: int) -> Curves:
     basis = torch.zeros(size, rank).double()
     basis[:support] = support**-0.5 if rank == 1 else torch.linalg.qr(normal(support, rank)).Q
     strengths = torch.tensor([100.0] if rank == 1 else [100.0] * (rank - 1) + [10.0])
@@ -18,7 +25,7 @@ def estimate(samples: int, size: int, rank: int, support: int, steps: int) -> Cu
     projector, sparse = (torch.zeros_like(truth, requires_grad=True) for _ in range(2))
     groups = [
         {"params": [projector], "prox": pdopt.prox.Fantope(rank)},
-        {"params": [sparse], "prox": pdopt.prox.MCP(3.0, 3.0)},
+        {"params": [sparse], "prox": pdopt.prox.MCP(weight, 3.0)},
     ]
     optimizer = pdopt.ConstrainedPDA(
         groups, lambda: projector - sparse, lambda r: 5.0 * r, lambda r: 1e-4 / r
@@ -35,14 +42,24 @@ def estimate(samples: int, size: int, rank: int, support: int, steps: int) -> Cu
     return curves
 
 
+# Samples, dimension, rank, support and MCP weight. The thesis gives a weight only for rank 1.
+SETTINGS = [
+    (30, 128, 1, 5, 3.0),
+    (80, 128, 1, 5, 3.0),
+    (120, 128, 1, 5, 3.0),
+    (150, 200, 1, 5, 3.0),
+    (80, 128, 1, 10, 3.0),
+    (80, 128, 5, 10, 1.0),
+    (128, 128, 5, 10, 1.0),
+    (70, 128, 5, 10, 1.0),
+    (80, 128, 5, 10, 0.5),
+]
+
+
 def run(args: argparse.Namespace) -> Result:
-    settings = [(30, 128, 1, 5), (80, 128, 1, 5), (80, 128, 1, 10), (80, 128, 5, 10)]
     result = Result()
-    for setting in settings if args.paper_size else [(80, 16, 1, 5)]:
-        trials = [estimate(*setting, steps=200) for _ in range(20 if args.paper_size else 1)]
-        mean = {
-            name: torch.tensor([t[name] for t in trials]).double().mean(dim=0).tolist()
-            for name in trials[0]
-        }
-        result.add("PProx-PDA-IA", "n={}, p={}, k={}, s={}".format(*setting), mean)
+    for setting in SETTINGS if args.paper_size else [(80, 16, 1, 5, 3.0)]:
+        instances = [estimate(*setting, steps=200) for _ in range(10 if args.paper_size else 1)]
+        label = "n={0}, p={1}, s={3}, weight {4:g}".format(*setting)
+        result.add(f"k = {setting[2]}", label, mean_of(instances))
     return result
