@@ -56,6 +56,25 @@ def test_a_step_allocates_nothing_of_the_models_size(name):
     assert 0 < max(recorder.largest for recorder in recorders) < 2_000_000
 
 
+@pytest.mark.parametrize("name", ["PairwiseSGD", "PairwiseSGD-whole-interval-2"])
+def test_a_pairwise_step_allocates_nothing_of_a_chunks_size(name):
+    recorders = record_a_step([(2000, 1000), 10, (20, 20)], name, interval=1)
+    assert 0 < max(recorder.largest for recorder in recorders) < 4096
+
+
+def test_pairwise_sgd_on_a_ring_keeps_four_copies():
+    def buffers(rank):
+        optimizer = pdopt.PairwiseSGD([param := torch.ones(3, requires_grad=True)], 0.1, 0.9)
+        return set(optimizer.state[param]) - {"joined"}
+
+    assert pdopt.simulate(buffers, 4)[0] == {
+        "momentum_buffer",
+        "dual",
+        "reference_1",
+        "reference_3",
+    }
+
+
 def test_nothing_is_allocated_for_features_that_are_off():
     def buffers(rank, **settings):
         optimizer = pdopt.SPPDM([param := torch.ones(3, requires_grad=True)], 0.1, **settings)
@@ -75,7 +94,7 @@ def accelerator_path(monkeypatch):
 @pytest.mark.usefixtures("accelerator_path")
 @pytest.mark.parametrize("name", [name for name in WITH_GRADIENTS if name != "ConstrainedPDA"])
 def test_on_an_accelerator_a_step_is_a_fixed_number_of_operators_and_reads_nothing(name):
-    few, many = (record_a_step([300] * count, name) for count in (3, 900))
+    few, many = (record_a_step([(15, 20)] * count, name) for count in (3, 900))
     for small, large in zip(few, many, strict=True):
         assert small.calls == large.calls
         assert not [call for call in large.calls if "scalar_dense" in call or "nonzero" in call]
@@ -124,10 +143,18 @@ def test_block_boundaries_change_nothing(name, monkeypatch):
     torch.testing.assert_close(pdopt.simulate(agent, WORLD), expected)
 
 
-def test_compiled_steps_match_eager_ones_and_survive_a_schedule():
+@pytest.mark.parametrize(
+    ("method", "sizes"),
+    [
+        (pdopt.SPPDM, (700, 30)),
+        (partial(pdopt.PairwiseSGD, momentum=0.9), (700, 68)),
+        (pdopt.PairwiseAdamW, (700, 30)),
+    ],
+)
+def test_compiled_steps_match_eager_ones_and_survive_a_schedule(method, sizes):
     def agent(rank, compile):
-        params = [torch.linspace(-1, 1, size).double().requires_grad_() for size in (700, 30)]
-        optimizer = pdopt.SPPDM(params, 0.1, compressor=Quantize(4), compile=compile)
+        params = [torch.linspace(-1, 1, size).double().requires_grad_() for size in sizes]
+        optimizer = method(params, 0.1, compressor=Quantize(4), compile=compile)
         for index in range(8):
             pdopt.agents.gather(None)
             torch._dynamo.config.error_on_recompile = index >= 3
@@ -144,7 +171,9 @@ def test_compiled_steps_match_eager_ones_and_survive_a_schedule():
         compiled, eager = (
             pdopt.simulate(partial(agent, compile=flag), 2) for flag in (True, False)
         )
-    assert torch._dynamo.utils.counters["stats"]["unique_graphs"] - before >= 3
+    assert torch._dynamo.utils.counters["stats"]["unique_graphs"] - before >= (
+        3 if method is pdopt.SPPDM else 2
+    )
     torch.testing.assert_close(compiled, eager)
 
 

@@ -36,6 +36,11 @@ def memory_order(param: Tensor) -> tuple[int, ...]:
     )
 
 
+def is_large(size: int, limit: int) -> bool:
+    """Whether a parameter gets blocks of its own, and is updated where it lies."""
+    return size >= limit // 4
+
+
 def _kind(tensor: Tensor) -> tuple[Any, ...]:
     return tensor.dtype, tensor.device, tensor.shape, tensor.stride()
 
@@ -238,7 +243,7 @@ class FlatParameters:
         runs: list[list[tuple[int, int, int]]] = []
         room = 0
         for index, size in enumerate(self.sizes):
-            if size >= limit // 2:
+            if is_large(size, limit):
                 stride = self._stride(index, limit) if cut_parameters else size
                 runs += [[(index, at, min(at + stride, size))] for at in range(0, size, stride)]
                 room = 0

@@ -8,7 +8,7 @@ With a compressor the edge has a reference ``r``, identical at its two ends::
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
@@ -122,7 +122,7 @@ class Quantized(Codec):
         self._own_scales = list(self._scales)
         codes, spare = workspace.bytes(size)
         self._planes = Planes(compressor.bits, codes, spare, messages[:, :packed])
-        self._codes = codes.view(torch.int8).view_as(floats)
+        self._codes = codes.view_as(floats)
         self._own_codes = self._codes[0]
         # Adding this leaves the nearest integer, ties to even, in a float's lowest bits.
         self._rounder = floats.new_full([ROW], 1.5 / torch.finfo(floats.dtype).eps)
@@ -148,5 +148,47 @@ class Quantized(Codec):
 
     def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
         self._planes.unpack()
-        self._floats.copy_(self._codes.sub_(self._top)).mul_(self._scales)
+        self._floats.copy_(self._codes.sub_(self._top).view(torch.int8)).mul_(self._scales)
         return _settle(r, self.scratch, side)
+
+
+class CompiledQuantized(Quantized):
+    """The same for a chunk of whole rows, with each direction's arithmetic as one loop."""
+
+    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> tuple[Tensor, Tensor]:
+        scales, codes = self._own_scales[side].detach(), self._own_codes.detach()
+        _compiled(_to_codes)(_rows(x), _rows(r), codes, scales, self._top)
+        self._planes.pack(side)
+        return self._messages[side], self._messages[1 - side]
+
+    def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
+        self._planes.unpack()
+        codes, scales = self._codes.detach(), self._scales.detach()
+        _compiled(_from_codes)(self._rows, _rows(r), codes, scales, self._top, side)
+        return self.scratch[0]
+
+
+_compiled = cache(torch.compile)  # not dynamic throughout, so that a row's length stays known
+
+
+def _rows(flat: Tensor) -> Tensor:
+    return flat.view(-1, ROW).detach()
+
+
+def _to_codes(x: Tensor, r: Tensor, codes: Tensor, scales: Tensor, top: int) -> None:
+    scale = (x - r).abs().amax(1, True) / top
+    codes.copy_(((x - r) / scale.clamp(min=torch.finfo(x.dtype).tiny)).round() + top)
+    scales.copy_(scale)
+
+
+def _from_codes(gap: Tensor, r: Tensor, codes: Tensor, scales: Tensor, top: int, side: int) -> None:
+    low, high = ((codes[end].to(r.dtype) - top) * scales[end] for end in range(2))
+    r.add_(low, alpha=0.5).add_(high, alpha=0.5)
+    gap.copy_((low - high) * (1 - 2 * side))
+
+
+def choose(size: int, workspace: Workspace, compressor: Compressor, compiled: bool) -> Codec:
+    if type(compressor) is not Quantize:
+        return Compressed(size, workspace, compressor.compiled() if compiled else compressor)
+    kind = CompiledQuantized if compiled and size % ROW == 0 else Quantized
+    return kind(size, workspace, compressor)

@@ -17,6 +17,7 @@ from torch_pdopt._core.settings import Settings, counted
 from torch_pdopt._core.shell import Shell, ShellOptions
 from torch_pdopt._exchange.headers import Headers
 from torch_pdopt._exchange.meetings import Meeting
+from torch_pdopt._flat import is_large, local
 from torch_pdopt.compress import Compressor, Quantize
 from torch_pdopt.compress._base import is_coarse, require_compressor
 from torch_pdopt.prox import Prox, ProxFunction
@@ -100,7 +101,10 @@ class PairwiseOptimizer(Shell):
         }
 
     def _new_bucket(self, params: list[Tensor], group: int) -> Bucket:
-        return Bucket(params, group, self.state, _device.chunk_size(params[0].device))
+        # Small parameters first, so that they share messages and the wire starts early.
+        limit = _device.chunk_size(params[0].device)
+        params = sorted(params, key=lambda param: is_large(local(param).numel(), limit))
+        return Bucket(params, group, self.state, limit)
 
     def _allocate(self) -> None:
         self._chunks = []
@@ -108,7 +112,9 @@ class PairwiseOptimizer(Shell):
             self._allocate_features(bucket)
             bucket.carry_the_rest(("dual", "momentum_buffer"))
             peers = self._peers if self._is_connected(bucket) else []
-            self._chunks.append(Chunks(bucket, peers, self._compressor, self._cadence.rounds > 1))
+            self._chunks.append(
+                Chunks(bucket, peers, self._compressor, self._cadence.rounds > 1, self._compiled)
+            )
         self._layout = self._digest_layout(*(bucket.joined for bucket in self._shared_buckets()))
         self._headers = Headers(
             self._wire, self._late, self._peers, self._layout, len(self.param_groups)

@@ -16,7 +16,7 @@ from torch_pdopt._core.pairwise.coefficients import Coefficients
 from torch_pdopt._exchange import codecs
 from torch_pdopt._exchange.meetings import Meeting
 from torch_pdopt._flat import FlatGradients
-from torch_pdopt.compress import Compressor, Quantize
+from torch_pdopt.compress import Compressor
 from torch_pdopt.prox import Prox
 
 Action = Callable[[int, Tensor], Any]
@@ -42,14 +42,16 @@ class Chunks:
         peers: Sequence[int],
         compressor: Compressor | None,
         several_rounds: bool,
+        compiled: bool,
     ) -> None:
         self.bucket, self._compressor = bucket, compressor
         sizes = list(map(len, bucket.blocks))
         workspace = codecs.Workspace(max(sizes), bucket.dtype, bucket.device)
-        self.whole = self.coded = [
+        self.whole: list[codecs.Codec] = [
             codecs.Whole(len(block), workspace, bucket.in_place(block), compressor is not None)
             for block in bucket.blocks
         ]
+        self.coded = self.whole
         if compressor is None:  # one buffer to receive into serves all peers
             self.references = dict.fromkeys(
                 peers, bucket.split(bucket.new_buffer()) if peers else []
@@ -57,8 +59,7 @@ class Chunks:
         else:
             self.references = {p: bucket.split(bucket.mirror(f"reference_{p}")) for p in peers}
         if peers and compressor is not None:
-            codec: Any = codecs.Quantized if type(compressor) is Quantize else codecs.Compressed
-            self.coded = [codec(size, workspace, compressor) for size in sizes]
+            self.coded = [codecs.choose(size, workspace, compressor, compiled) for size in sizes]
         keeps_denominator = several_rounds and peers and "second_moment" in bucket.buffers
         self.denominator = bucket.new_buffer() if keeps_denominator else None
 
