@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 from torch.nn.parallel import DistributedDataParallel
+from torch_pdopt.recipes._training.all_reduce import center_before_steps
 
 import torch_pdopt as pdopt
 from torch_pdopt.compress import Quantize, TopK
@@ -38,7 +39,7 @@ def _sgd(params: Any) -> torch.optim.Optimizer:
     return torch.optim.SGD(params, fused=True, **SETTINGS)
 
 
-def _ddp(model: nn.Module, hook: str = "") -> Trainer:
+def _ddp(model: nn.Module, hook: str = "", centering: float = 0.0) -> Trainer:
     # The PowerSGD hook crashes on gloo when there are several buckets.
     module = DistributedDataParallel(model, bucket_cap_mb=1000 if hook == "powersgd" else None)
     if hook == "fp16":
@@ -48,7 +49,10 @@ def _ddp(model: nn.Module, hook: str = "") -> Trainer:
             None, matrix_approximation_rank=4, start_powerSGD_iter=2
         )
         module.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
-    return Trainer(module, _sgd(model.parameters()))
+    optimizer = _sgd(model.parameters())
+    if centering:
+        center_before_steps(optimizer, centering)
+    return Trainer(module, optimizer)
 
 
 def _decent_dp(model: nn.Module) -> Trainer:
@@ -61,6 +65,7 @@ def _ours(method: Any, model: nn.Module, **options: Any) -> Trainer:
     return Trainer(model, method(model.parameters(), **SETTINGS, **options))
 
 
+_pairwise = partial(_ours, pdopt.PairwiseSGD)
 _one_peer = partial(_ours, pdopt.SPPDM, one_peer=True)
 CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
     "no communication": lambda model: Trainer(model, _sgd(model.parameters())),
@@ -68,6 +73,15 @@ CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
     "DDP, fp16 hook": partial(_ddp, hook="fp16"),
     "DDP, PowerSGD rank 4": partial(_ddp, hook="powersgd"),
     **({"Decent-DP": _decent_dp} if importlib.util.find_spec("decent_dp") else {}),
+    "DDP, centering": partial(_ddp, centering=0.95),
+    "DDP, PowerSGD rank 4, centering": partial(_ddp, hook="powersgd", centering=0.95),
+    "PairwiseSGD": _pairwise,
+    "PairwiseSGD, compiled": partial(_pairwise, compile=True),
+    "PairwiseSGD, 3 bits": partial(_pairwise, compressor=Quantize(3)),
+    "PairwiseSGD, 3 bits, compiled": partial(_pairwise, compressor=Quantize(3), compile=True),
+    "PairwiseSGD, interval 4": partial(_pairwise, interval=4),
+    "PairwiseSGD, interval 8": partial(_pairwise, interval=8),
+    "PairwiseSGD, uncompressed": partial(_pairwise, compressor=None),
     "SPPDM": partial(_ours, pdopt.SPPDM),
     "SPPDM, one peer": _one_peer,
     "SPPDM, one peer, compiled": partial(_one_peer, compile=True),
@@ -77,3 +91,13 @@ CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
         _ours, pdopt.CompressedPD, one_peer=True, compressor=TopK(0.1)
     ),
 }
+_ON_REQUEST = ("centering", "uncompressed", "SPPDM", "CompressedPD")
+USUAL = [
+    *(name for name in CONTENDERS if not any(word in name for word in _ON_REQUEST)),
+    "SPPDM, one peer, 4 bits",
+]
+RIVALS = ["DDP", "DDP, PowerSGD rank 4", "PairwiseSGD"]
+RACERS = [
+    *RIVALS,
+    *(name for name in CONTENDERS if "centering" in name or "interval" in name),
+]

@@ -43,9 +43,9 @@ def without_network(method: Any, copies: int = 1, **options: Any) -> Any:
 
     def agent(rank: int) -> Any:
         optimizer = method(parameters(copies), 1e-3, **options)
-        for _ in range(2):
+        for _ in range(3):
             optimizer.step()
-        optimizer.state_dict()
+        optimizer.synchronize()
         return optimizer if rank == 0 else None
 
     def echo_the_header(sends: Sequence[Message], receives: Sequence[Message]) -> None:
@@ -62,6 +62,10 @@ def update() -> None:
     times = medians(
         {
             "fused SGD": torch.optim.SGD(parameters(), 1e-3, momentum=0.9, fused=True).step,
+            "PairwiseSGD": without_network(pdopt.PairwiseSGD, momentum=0.9).step,
+            "PairwiseSGD, compiled": without_network(
+                pdopt.PairwiseSGD, momentum=0.9, compile=True
+            ).step,
             "SPPDM": without_network(pdopt.SPPDM).step,
             "SPPDM, compiled": without_network(pdopt.SPPDM, compile=True).step,
             "SPPDM, one peer, compiled": without_network(
@@ -104,8 +108,10 @@ def footprint(method: Any, copies: int = 1, **options: Any) -> str:
 def memory() -> None:
     without_network(pdopt.ProxGPDA)  # so that imports do not count against the first row
     frugal = {"one_peer": True, "compressor": Quantize(4)}
+    for copies in (1, 10):
+        print("PairwiseSGD:", footprint(pdopt.PairwiseSGD, copies, momentum=0.9))
+    print("PairwiseAdamW:", footprint(pdopt.PairwiseAdamW))
     print("SPPDM:", footprint(pdopt.SPPDM))
-    print("SPPDM:", footprint(pdopt.SPPDM, copies=10))
     print("SPPDM, one peer:", footprint(pdopt.SPPDM, one_peer=True))
     print("SPPDM, one peer, 4 bits:", footprint(pdopt.SPPDM, 1, **frugal))
     print("PDAdam:", footprint(pdopt.PDAdam))
@@ -144,7 +150,7 @@ def graphs() -> None:
 def soak() -> None:
     """Run this one under torchrun, so that the transport is part of it."""
     model = torch.nn.Linear(64, 64)
-    optimizer = pdopt.SPPDM(model.parameters(), 0.01, one_peer=True, compressor=Quantize(4))
+    optimizer = pdopt.PairwiseSGD(model.parameters(), 0.01, 0.9)
     for step in range(1, 20_001):
         optimizer.zero_grad()
         (model(torch.randn(4, 64)) - torch.randn(4, 64)).square().mean().backward()

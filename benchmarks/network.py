@@ -18,13 +18,17 @@ import meters
 import namespaces
 import torch
 import torch.distributed as dist
-from contenders import CONTENDERS, Trainer
+from contenders import CONTENDERS, RACERS, RIVALS, USUAL, Trainer
 from torch import nn
 
 import torch_pdopt as pdopt
 
-LINKS = {"loopback": None, "1gbit": "1gbit", "100mbit": "100mbit"}
-RACERS = ["DDP", "DDP, PowerSGD rank 4", "SPPDM, one peer, 4 bits"]
+LINKS = {
+    "loopback": (None, 0),
+    "1gbit": ("1gbit", 0),
+    "100mbit": ("100mbit", 0),
+    "20ms": (None, 20),
+}
 Results = dict[str, dict[str, Any]]
 
 
@@ -63,8 +67,8 @@ def time_steps(args: argparse.Namespace, device: torch.device) -> Results:
     timed(CONTENDERS["no communication"](perceptron(device, *args.hidden)), batches(2))
     trainers: dict[str, Trainer] = {}
     results: Results = {}
-    for name in args.only or CONTENDERS:
-        warm_up, peak = batches(4), meters.PeakMemory(device)
+    for name in args.only or (RIVALS if args.link == "20ms" else USUAL):
+        warm_up, peak = batches(24 if "interval" in name else 4), meters.PeakMemory(device)
         trainers[name] = CONTENDERS[name](perceptron(device, *args.hidden))
         timed(trainers[name], warm_up)
         results[name] = {"peak_mb": peak.read() / 1e6, "ms": [], "interface_mb": []}
@@ -93,6 +97,7 @@ def race_to_97(args: argparse.Namespace, device: torch.device) -> Results:
     for name in (name for name in RACERS if name in (args.only or CONTENDERS)):
         model = perceptron(device, 500)
         trainer, steps, seconds, worst = CONTENDERS[name](model), 0, 0.0, 0.0
+        curve = []
         while worst < 0.97 and seconds < args.patience:
             rows = map(sampler.batch, range(steps, steps := steps + 25))
             elapsed, _ = timed(trainer, [(images[row], labels[row]) for row in rows])
@@ -100,7 +105,13 @@ def race_to_97(args: argparse.Namespace, device: torch.device) -> Results:
                 accuracy = float((model(test_images).argmax(1) == test_labels).float().mean())
             accuracies, times = zip(*pdopt.agents.gather((accuracy, elapsed)), strict=True)
             worst, seconds = min(accuracies), seconds + max(times)
-        results[name] = {"seconds": seconds, "steps": steps, "worst_accuracy": worst}
+            curve.append((seconds, worst))
+        results[name] = {
+            "seconds": seconds,
+            "steps": steps,
+            "worst_accuracy": worst,
+            "curve": curve,
+        }
     return results
 
 
@@ -132,7 +143,7 @@ def print_tables(link: str, results: dict[str, Results]) -> None:
 
 def launch(args: argparse.Namespace, link: str) -> None:
     shared = link == "loopback"
-    with namespaces.hosts(1 if shared else args.ranks, LINKS[link]) as hosts:
+    with namespaces.hosts(1 if shared else args.ranks, *LINKS[link]) as hosts:
         environment = {
             **os.environ,
             "OMP_NUM_THREADS": "1",
@@ -160,38 +171,16 @@ def launch(args: argparse.Namespace, link: str) -> None:
                 worker.kill()
 
 
-def plot(directory: Path, links: list[str]) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(3 + 2.8 * len(links), 4), layout="constrained")
-    for link, axes in zip(
-        links, figure.subplots(1, len(links), sharey=True, squeeze=False)[0], strict=True
-    ):
-        rows = json.loads((directory / f"network-{link}.json").read_text())["steps"]
-        medians = [statistics.median(row["ms"]) for row in rows.values()]
-        spread = [
-            (m - min(r["ms"]), max(r["ms"]) - m)
-            for m, r in zip(medians, rows.values(), strict=True)
-        ]
-        colors = ["tab:blue" if "counted_mb" in row else "tab:gray" for row in rows.values()]
-        bars = axes.barh(list(rows), medians, xerr=list(zip(*spread, strict=True)), color=colors)
-        axes.bar_label(bars, fmt="%.0f", padding=3)
-        axes.set(title=link, xlabel="ms per step")
-        axes.margins(x=0.18)
-    figure.axes[0].invert_yaxis()
-    figure.savefig(directory / "network.png", dpi=100)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     add = parser.add_argument
-    add("--links", nargs="+", choices=LINKS, default=list(LINKS), help="default: all")
+    add("--links", nargs="+", choices=LINKS, default=list(LINKS)[:3], help="default: all but 20ms")
     add("--only", nargs="+", choices=CONTENDERS, metavar="NAME", help="time only these contenders")
     add("--ranks", type=int, default=4, help="default: 4")
     add("--hidden", type=int, nargs="+", default=[1024, 1024], help="default: 1024 1024")
-    add("--steps", type=int, default=10, help="in each timed block; default: 10")
+    add("--steps", type=int, default=8, help="in each timed block; default: 8")
     add("--repeats", type=int, default=5, help="interleaved blocks per contender; default: 5")
     add("--data", type=Path, help="a directory with MNIST, to add the race to 97 %%")
     add("--patience", type=float, default=240, help="seconds allowed in the race; default: 240")
@@ -206,7 +195,11 @@ def main() -> None:
             launch(args, link)
     except OSError as error:
         sys.exit(f"error: {error}. Limited links need root and iproute2; otherwise use torchrun")
-    plot(args.output, args.links)
+    import plots  # only here, so that the ranks need no matplotlib
+
+    plots.step_times(args.output, args.links)
+    if args.data and "100mbit" in args.links:
+        plots.race(args.output)
 
 
 if __name__ == "__main__":
