@@ -1,10 +1,12 @@
 """Runs the manual's Python snippets, and checks its links and its list of names."""
 
+import os
 import re
 import types
+from functools import partial
 
 import pytest
-from support.launch import ROOT, run, torchrun_command
+from support.launch import ROOT, as_if_launched, processes, skip_without
 
 import torch_pdopt as pdopt
 
@@ -28,22 +30,21 @@ inputs, targets = dataset[:10]
 evaluate = lambda model: loss_fn(model(inputs), targets)
 """
 NO_DDP = """
-class Forbidden(nn.parallel.DistributedDataParallel):
-    def __init__(self, *args, **kwargs):
-        raise AssertionError("the model was wrapped in DDP")
+def forbidden(*args, **kwargs):
+    raise AssertionError("the model was wrapped in DDP")
 
-nn.parallel.DistributedDataParallel.__init__ = Forbidden.__init__
+nn.parallel.DistributedDataParallel.__init__ = forbidden
 """
 AGREED = """
-weights = torch.stack(pdopt.agents.gather(model.weight.detach()))
-assert len(weights) == 2 and 0 < (weights[0] - weights[1]).abs().max() < 0.05
+assert torch.allclose(*pdopt.agents.gather(model.weight.detach()), atol=0.01)
 assert loss_fn(model(dataset.tensors[0]), labels) < 0.9
 """
-UNDER_TORCHRUN = {"frameworks", "checkpoints"}
+LEARNED = "assert trainer.evaluate(texts)['eval_loss'] < 2.6"  # guessing gives 2.77
+ON_SEVERAL_RANKS = {"frameworks", "checkpoints", "cluster"}
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in SNIPPETS if SNIPPETS[page] and page not in UNDER_TORCHRUN]
+    "page", [page for page in SNIPPETS if SNIPPETS[page] and page not in ON_SEVERAL_RANKS]
 )
 def test_snippets(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -53,25 +54,43 @@ def test_snippets(page, tmp_path, monkeypatch):
     assert namespace["model"].weight.isfinite().all()
 
 
-def test_checkpoint_snippets_on_two_ranks(tmp_path):
-    (tmp_path / "page.py").write_text("\n".join([PRELUDE, *SNIPPETS["checkpoints"]]))
-    run(torchrun_command(2, "page.py"), tmp_path)
-    assert (tmp_path / "model.pt").exists()
+def execute(directory, snippets, world_size, rank):
+    as_if_launched(rank, world_size)
+    os.chdir(directory)
+    exec("\n".join([PRELUDE, *snippets]), {"__name__": "__main__"})
 
 
-@pytest.mark.parametrize(("index", "framework"), [(0, "lightning"), (1, "accelerate")])
-def test_framework_examples_train_on_two_ranks_without_ddp(index, framework, tmp_path):
-    pytest.importorskip(framework)
-    (tmp_path / "page.py").write_text(
-        "\n".join([PRELUDE, NO_DDP, SNIPPETS["frameworks"][index], AGREED])
-    )
-    run(torchrun_command(2, "page.py"), tmp_path)
+@pytest.mark.parametrize(
+    ("page", "ranks", "product"),
+    [("checkpoints", 2, "model.pt"), ("cluster", 4, "checkpoints/slot-1-of-2")],
+)
+def test_snippets_on_several_ranks(page, ranks, product, tmp_path):
+    processes(partial(execute, tmp_path, SNIPPETS[page], ranks), ranks)
+    assert (tmp_path / product).exists()
+
+
+FRAMEWORKS = {"lightning": AGREED, "accelerate": AGREED, "transformers": LEARNED}
+
+
+@pytest.mark.parametrize(
+    ("framework", "snippet"),
+    list(zip(FRAMEWORKS, SNIPPETS["frameworks"], strict=True)),
+    ids=FRAMEWORKS,
+)
+def test_framework_examples_train_on_two_ranks_without_ddp(framework, snippet, tmp_path):
+    skip_without(framework)
+    processes(partial(execute, tmp_path, [NO_DDP, snippet, FRAMEWORKS[framework]], 2), 2)
+    assert list(tmp_path.glob("checkpoint*/*"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
-        assert (page.parent / target).exists()
+    for name, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
 def test_the_reference_names_everything_public():

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
-from support.launch import as_if_launched, processes
+from support.launch import as_if_launched, processes, skip_without
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -156,7 +156,7 @@ def session(framework, directory, runs, rank):
 
 @pytest.mark.parametrize("framework", [with_lightning, with_accelerate, with_transformers])
 def test_stopped_and_resumed_equals_unbroken(framework, tmp_path):
-    pytest.importorskip(framework.__name__.removeprefix("with_"))
+    skip_without(framework.__name__.removeprefix("with_"))
     runs = [("unbroken", 0, EPOCHS, False), ("broken", 0, STOP, False)]
     first = processes(partial(session, framework, tmp_path, runs), 2)
     second = processes(partial(session, framework, tmp_path, [("broken", 7, EPOCHS, True)]), 2)

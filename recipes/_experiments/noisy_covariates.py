@@ -27,7 +27,7 @@ import torch_pdopt as pdopt
 SPREADS: dict[str, Callable[[int], list[float]]] = {
     "equal": lambda agents: [1] * agents,
     "half doubled": lambda agents: [1 + rank % 2 for rank in range(agents)],
-    "one N² times": lambda agents: [agents**2] + [1] * (agents - 1),
+    "one N² times": lambda agents: [agents**2.0] + [1.0] * (agents - 1),
 }
 
 

@@ -1,5 +1,6 @@
 """Real processes on loopback: forked from a warm server, or started by torchrun."""
 
+import importlib.util
 import multiprocessing
 import os
 import pickle
@@ -10,6 +11,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import pytest
 import torch
 import torch.distributed as dist
 
@@ -66,6 +68,12 @@ def processes(fn, world_size, backend="gloo"):
         if isinstance(result, Exception):
             raise result
     return results
+
+
+def skip_without(package):
+    """Unlike ``importorskip``, this leaves a slow import to the processes that need it."""
+    if importlib.util.find_spec(package) is None:
+        pytest.skip(f"needs {package}")
 
 
 def as_if_launched(rank, world_size=2):

@@ -50,7 +50,7 @@ def regularised(
 
 def place(scalars: Iterable[Any], bucket: FlatParameters, compiled: bool) -> list[Any]:
     """The scalars as a rule takes them for this bucket."""
-    placed = [s.to(bucket.device) if isinstance(s, Tensor) else s for s in scalars]
+    placed: list[Any] = [s.to(bucket.device) if isinstance(s, Tensor) else s for s in scalars]
     if compiled:
         floats = [i for i, s in enumerate(placed) if isinstance(s, float | int)]
         values = _device.upload([placed[i] for i in floats], bucket.dtype, bucket.device)

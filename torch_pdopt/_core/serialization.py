@@ -40,7 +40,7 @@ def pack(
                 state[index]["point"] = point_of(param).detach().clone()
     # Functions, and so prox and schedules, stay with the live optimizer. An empty dict stands in:
     # torch.distributed.checkpoint wants every live key when flattening, and stores nothing for it.
-    groups = [
+    groups: list[dict[str, Any]] = [
         {k: {} if k == "prox" or callable(v) else _plain(v) for k, v in group.items()}
         for group in packed["param_groups"]
     ]

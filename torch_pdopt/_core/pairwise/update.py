@@ -115,11 +115,11 @@ class Update:
                 force = bucket.centered(block, force, x, centering, sign, decay, scratch[0])
             else:
                 force = regularised(force, x, sign, decay, scratch[0])
+            state = rules.Vectors(x, *self._buffers[index])
             if self._compiled:
-                force, scratch = force.detach(), (None, None)
-            self._rule.step(
-                rules.Vectors(x, *self._buffers[index]), force, skip, self._scalars, scratch
-            )
+                self._rule.step(state, force.detach(), skip, self._scalars, (None, None))
+            else:
+                self._rule.step(state, force, skip, self._scalars, scratch)
 
         return action
 

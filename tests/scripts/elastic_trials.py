@@ -1,0 +1,66 @@
+"""Disturbs the ``mnist`` recipe under real elastic agents, and prints how each run ended.
+
+python tests/scripts/elastic_trials.py DATA [TRIAL ...]
+"""
+
+import json
+import os
+import random
+import re
+import signal
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+from support.elastic import Cluster
+
+FLAGS = "--optimizer pairwise-sgd --hidden 128 --batch-size 128 --epochs 5 --lr 0.1"
+FLAGS += " --checkpoint-dir {disk} --checkpoint-every 50"
+TRIALS = ["undisturbed", "worker", "node", "rank-0-node", "added", *map(str, range(10))]
+
+
+def trial(name, data, directory):
+    """A trial that is named by a number kills a random worker or node at a random time."""
+    chance, nodes = random.Random(name), set("ab" if name == "added" else "abc")
+    kind = chance.choice(["worker", "node"]) if name.isdigit() else name
+    arguments = ["-m", "torch_pdopt.recipes.mnist", "--data", data, *FLAGS.split()]
+    with Cluster(directory, *arguments) as cluster:
+
+        def saved():
+            return min(max(cluster.saves(node), default=[-1])[0] for node in nodes)
+
+        for node in nodes:
+            cluster.start(node, grace=6)
+        step = chance.randrange(0, 600, 50) if name.isdigit() else 50 if name == "added" else 300
+        cluster.wait_for(lambda: saved() >= step)
+        time.sleep(chance.random())
+        by_rank = sorted(nodes, key=lambda node: cluster.saves(node)[-1][1])
+        victim = chance.choice(by_rank) if name.isdigit() else by_rank[-(kind != "rank-0-node")]
+        last_save = saved()
+        if kind == "worker":
+            os.kill(*cluster.workers(victim), signal.SIGKILL)
+        elif kind == "added":
+            cluster.start("c")
+            nodes.add("c")
+        elif kind != "undisturbed":
+            cluster.kill_node(victim)
+            nodes.remove(victim)
+        cluster.finish(*nodes)
+        resumed = re.findall(r"resumed from step (\d+)", cluster.logs())
+    lines = (directory / "runs/mnist-pairwise-sgd.jsonl").read_text().splitlines()
+    records = list(map(json.loads, lines))
+    assert [record["epoch"] for record in records] == [1, 2, 3, 4, 5]
+    print(
+        f"{name} ({kind}, rank {by_rank.index(victim)}): saved at {last_save}, resumed from "
+        f"{resumed or 0}; {records[-1]['world_size']} ranks end at step {records[-1]['step']} with "
+        f"{records[-1]['accuracy']:.2%}, the worst with {records[-1]['worst_accuracy']:.2%}",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    for name in sys.argv[2:] or TRIALS:
+        with tempfile.TemporaryDirectory() as directory:
+            trial(name, Path(sys.argv[1]).resolve(), Path(directory))
