@@ -144,3 +144,11 @@ def test_pruning_on_node_local_disks_spares_the_last_whole_step(tmp_path):
     next(tmp_path.glob("b/step-*12-*")).unlink()  # as if node b had died before its save
     pdopt.prune_checkpoints(tmp_path / "a", keep=1)
     assert step_on_nodes(tmp_path, "baa") == 9
+
+
+def test_a_step_that_two_attempts_wrote_does_not_stop_the_pruning(tmp_path):
+    (tmp_path / "step-000000001-rank-0-of-2.pt").touch()
+    for step in range(1, 31):
+        (tmp_path / f"step-{step:09d}-rank-1-of-2.pt").touch()
+        pdopt.prune_checkpoints(tmp_path)
+    assert sorted(int(path.name.split("-")[1]) for path in tmp_path.iterdir()) == [29, 30]

@@ -15,6 +15,7 @@ FORMAT = 1
 _FORMAT_KEY = "torch_pdopt_checkpoint"
 _NAME = re.compile(r"step-(\d+)-rank-(\d+)-of-(\d+)\.pt")
 _PARTIAL = ".partial"
+_RECENT_SAVES = 16
 
 Content = dict[str, Any]
 
@@ -112,9 +113,11 @@ def prune_checkpoints(directory: str | os.PathLike[str], keep: int = 2) -> None:
     paths = listing(Path(directory))
     sizes = Counter(found[0] for path in paths if (found := parse(path.name)))
     slots = len({path.parent for path in paths})
-    # The fullest save of a world size shows how many files this disk gets.
-    full = {n: max(sizes[s] for s in sizes if s.world_size == n) for _, n in sizes}
-    finished = sorted(save for save in sizes if sizes[save] == full[save.world_size])
+    # The fullest recent save of a world size shows how many files this disk gets. An older one may
+    # have more, if two attempts wrote it under different ranks.
+    recent = sorted(sizes)[-_RECENT_SAVES:]
+    full = {n: max(sizes[s] for s in recent if s.world_size == n) for _, n in recent}
+    finished = sorted(save for save in sizes if sizes[save] >= full.get(save.world_size, 0))
     if finished and sizes[finished[-1]] < finished[-1].world_size * slots:
         keep = max(keep, 2)
     for path in paths if finished else ():
