@@ -14,6 +14,9 @@ from torch_pdopt import _device
 FlatGradients = Sequence[Tensor | None]
 """One flat tensor per parameter, in the parameter's memory order. ``None`` counts as zero."""
 
+_Route = tuple[Tensor, list[Tensor], list[Tensor]]
+"""A flat tensor for a block, its places, and the pieces of the parameters that fill them."""
+
 _ALIGNMENT = 256  # the quantisers' row; a block that is a multiple of it needs no padding
 
 
@@ -93,7 +96,7 @@ class FlatParameters:
         if addresses != self._addresses:
             self._addresses = addresses
             self._data = [tensor.data for tensor in tensors]
-            self._routes: dict[tuple[Block, str], tuple[Tensor, list[Tensor], list[Tensor]]] = {}
+            self._routes: dict[tuple[Block, str], _Route] = {}
 
     def follow(self) -> bool:
         """Catch up with swapped ``.data``. False if a parameter was cast, moved or reshaped."""
@@ -181,23 +184,26 @@ class FlatParameters:
             torch._foreach_copy_(places, pieces)
         return values
 
-    def _route(self, block: Block, kind: str) -> tuple[Tensor, list[Tensor], list[Tensor]]:
-        """A flat tensor for the block, its places, and the parameters' pieces that fill them."""
+    def _route(self, block: Block, kind: str) -> _Route:
         if (block, kind) not in self._routes:
-            pieces = []
-            for index, start, stop in block.pieces:
-                stored = self._data[index].permute(self.orders[index])
-                pieces.append(stored.view(-1)[start:stop] if stored.is_contiguous() else stored)
-            if kind == "master" and self.master is not None:
-                flat = self.master[block.start : block.stop]
-            elif len(pieces) == 1 and pieces[0].is_contiguous():
-                flat, pieces = pieces[0].detach(), []
-            else:
-                flat = self._stage(kind, block, pieces[0].dtype)
-            parts = flat.split_with_sizes([piece.numel() for piece in pieces]) if pieces else []
-            places = [part.view_as(piece) for part, piece in zip(parts, pieces, strict=True)]
-            self._routes[block, kind] = flat, places, pieces
+            self._routes[block, kind] = self._new_route(block, kind)
         return self._routes[block, kind]
+
+    @torch.inference_mode(False)  # an evaluation may get here first, but steps write the stage
+    def _new_route(self, block: Block, kind: str) -> _Route:
+        pieces = []
+        for index, start, stop in block.pieces:
+            stored = self._data[index].permute(self.orders[index])
+            pieces.append(stored.view(-1)[start:stop] if stored.is_contiguous() else stored)
+        if kind == "master" and self.master is not None:
+            flat = self.master[block.start : block.stop]
+        elif len(pieces) == 1 and pieces[0].is_contiguous():
+            flat, pieces = pieces[0].detach(), []
+        else:
+            flat = self._stage(kind, block, pieces[0].dtype)
+        parts = flat.split_with_sizes([piece.numel() for piece in pieces]) if pieces else []
+        places = [part.view_as(piece) for part, piece in zip(parts, pieces, strict=True)]
+        return flat, places, pieces
 
     def _stage(self, name: str, block: Block, dtype: torch.dtype) -> Tensor:
         if name not in self._stages:

@@ -1,45 +1,135 @@
 """Sorts the parameters into buckets, and notices what the user does to them and to their state."""
 
 from collections import defaultdict
-from typing import Any
+from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
-from torch_pdopt._core import inspection, serialization
-from torch_pdopt._core.bucket import Bucket, State
+from torch_pdopt import _device
+from torch_pdopt._core import inspection, ownership, serialization
+from torch_pdopt._core.bucket import Bucket
+from torch_pdopt._exchange.collectives import digest
+from torch_pdopt._transport import Transport
 
 Members = list[list[Tensor]]
 """For each group, the parameters that the optimizer trains."""
 
 
-def trainable_now(groups: list[dict[str, Any]]) -> Members:
-    return [inspection.trainable(group) for group in groups]
-
-
-def same(first: Members, second: Members) -> bool:
+def _same(first: Members, second: Members) -> bool:
     return [list(map(id, params)) for params in first] == [list(map(id, p)) for p in second]
 
 
-def has_state(params: list[Tensor], state: State) -> list[bool]:
-    return ["joined" in state.get(param, ()) for param in params]
+class BucketedOptimizer(Optimizer):
+    """Keeps the buckets true to ``param_groups`` and ``state``, which are the user's to change.
 
+    Only a step looks at ``requires_grad``. Everything else goes by the members that it last saw.
+    """
 
-def check_replacements(buckets: list[Bucket], state: State) -> None:
-    for bucket in buckets:
-        for param in bucket.params:
-            entry = {k: v for k, v in state.get(param, {}).items() if k in bucket.buffers}
-            serialization.require_shapes(entry, param, f"of group {bucket.group}")
+    _takes_shards: ClassVar[bool] = False
+    _transport: Transport
+    _steps = 0
+    _steps_before_reset = 0
+    _loaded_extras: dict[str, Any] | None = None
+    """Kept until the next step, in case the state was loaded while some parameters were frozen."""
 
+    def synchronize(self) -> None:
+        raise NotImplementedError
 
-def sort_into_buckets(members: Members, state: State, step: int) -> list[tuple[list[Tensor], int]]:
-    """Each bucket's parameters and group. A parameter without state joins at ``step``."""
-    sorted_params: dict[tuple[Any, ...], list[Tensor]] = defaultdict(list)
-    for number, params in enumerate(members):
-        for param in params:
-            joined = state.setdefault(param, {}).setdefault("joined", step)
-            sorted_params[number, param.dtype, param.device, joined].append(param)
-    trained = {param for params in members for param in params}
-    for param, entry in state.items():
-        if param not in trained:  # keep its state for later, but not the old buffers
+    # What a family of methods fills in.
+
+    def _reset_group(self, group: dict[str, Any]) -> None:
+        """Forget what the group remembers of past steps."""
+
+    def _new_bucket(self, params: list[Tensor], group: int) -> Bucket:
+        return Bucket(params, group, self.state, _device.block_size(params[0].device))
+
+    def _allocate(self) -> None:
+        """Set up buffers for new buckets."""
+
+    def _save_extras(self) -> dict[str, Any]:
+        """State that belongs to no parameter."""
+        return {}
+
+    def _load_extras(self, extras: dict[str, Any] | None) -> None:
+        """The reverse of ``_save_extras``; ``None`` on a restart."""
+
+    # Shared by the families.
+
+    @property
+    def _all_params(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
+
+    @property
+    def _local_params(self) -> set[Tensor]:
+        return {p for group in self.param_groups if not group["consensus"] for p in group["params"]}
+
+    @property
+    def _shared_params(self) -> list[Tensor]:
+        return [param for bucket in self._shared_buckets() for param in bucket.params]
+
+    def _shared_buckets(self) -> list[Bucket]:
+        return [b for b in self._buckets if self.param_groups[b.group]["consensus"]]
+
+    def _buckets_of(self, group: int) -> list[Bucket]:
+        return [bucket for bucket in self._buckets if bucket.group == group]
+
+    def _trainable_now(self) -> Members:
+        return [inspection.trainable(group) for group in self.param_groups]
+
+    def _digest_layout(self, *more: int) -> int:
+        return digest([repr(self._description).encode(), *(b"%d," % number for number in more)])
+
+    def _follow(self, members: Members) -> None:
+        """Catch up with what the user has done to the parameters and to ``self.state``."""
+        same_members = _same(members, self._members)
+        if same_members and all(b.follow() and b.matches(self.state) for b in self._buckets):
+            return
+        self._check_changes()
+        self.synchronize()
+        for bucket in self._buckets:
+            bucket.reinstate_mirrors(self.state)
+        cleared = {p for p in self._trainable if "joined" not in self.state.get(p, ())}
+        if cleared and len(cleared) == len(self._trainable):
+            self._steps_before_reset, self._steps = self._steps_before_reset + self._steps, 0
+        for group, params in zip(self.param_groups, self._members, strict=False):
+            if params and cleared.issuperset(params):
+                self._reset_group(group)
+        description, extras = self._description, self._save_extras()
+        self._lay_out(members)
+        if cleared:
+            return
+        if same_members and description == self._description:  # nothing that the neighbours know
+            self._load_extras(extras)
+        elif self._loaded_extras is not None:
+            self._load_extras(self._loaded_extras)
+
+    def _check_changes(self) -> None:
+        inspection.check_parameters(self.param_groups, self._takes_shards)
+        for group, before in zip(self.param_groups, self._members, strict=False):
+            ownership.refuse_swapped_partition(group, before)
+        for bucket in self._buckets:
+            for param in bucket.params:
+                entry = {k: v for k, v in self.state.get(param, {}).items() if k in bucket.buffers}
+                serialization.require_shapes(entry, param, f"of group {bucket.group}")
+
+    @torch.inference_mode(False)  # an evaluation may get here first, but steps write these buffers
+    @torch.no_grad()
+    def _lay_out(self, members: Members) -> None:
+        """Sort ``members`` into buckets, carrying over the state they have."""
+        self._members = members
+        self._trainable = [param for params in members for param in params]
+        self._description = inspection.describe_parameters(self.param_groups, members)
+        kinds: dict[tuple[Any, ...], list[Tensor]] = defaultdict(list)
+        for number, params in enumerate(members):
+            for param in params:
+                joined = self.state.setdefault(param, {}).setdefault("joined", self._steps)
+                kinds[number, param.dtype, param.device, joined].append(param)
+        for param in self.state.keys() - set(self._trainable):
+            entry = self.state[param]  # keep it for later, but not the old buffers that it views
             entry.update({k: v.clone() for k, v in entry.items() if isinstance(v, Tensor)})
-    return [(params, key[0]) for key, params in sorted_params.items()]
+        self._buckets = [self._new_bucket(params, key[0]) for key, params in kinds.items()]
+        for bucket in self._shared_buckets():
+            self._transport.prepare(bucket.device)
+        self._allocate()

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NoReturn, TypedDict
 
 import torch
 from torch import Tensor, nn
-from torch.optim.optimizer import Optimizer, ParamsT
+from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import _device
 from torch_pdopt._core import (
@@ -45,8 +45,8 @@ class ShellOptions(TypedDict, total=False):
     sync_init: bool
 
 
-class Shell(Optimizer):
-    """Owns the groups, the state and their life cycle. Subclasses supply ``_step``.
+class Shell(layout.BucketedOptimizer):
+    """Owns the hand-shake, the groups and the public methods. Subclasses supply ``_step``.
 
     Attributes:
         stats: this rank's ``bytes_sent`` and ``wait_seconds``.
@@ -62,7 +62,6 @@ class Shell(Optimizer):
     """Where the method behaves unlike the default of a torch keyword that it does not take."""
     _portable_state: ClassVar[tuple[str, ...]] = ()
     """The buffers whose mean still makes sense on another network. A dual's does not."""
-    _takes_shards: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -78,9 +77,7 @@ class Shell(Optimizer):
     ) -> None:
         self._transport = self._connect(process_group)
         self._sync_init = sync_init
-        self._steps = self._steps_before_reset = self._idle_steps = 0
-        self._buckets: list[Bucket] = []
-        self._loaded_extras: dict[str, Any] | None = None  # until the next step
+        self._idle_steps = 0
         self._compiled = self._constructed = self._left_note = self._averaging = False
         self._method = type(self).__name__
         self._claim = ownership.Claim()
@@ -113,7 +110,7 @@ class Shell(Optimizer):
             averaging.share_weights(self._transport, self.param_groups)
         # torch.distributed.checkpoint unflattens only the keys that the live group has.
         self.param_groups[0][serialization.KEY] = None
-        self._lay_out(layout.trainable_now(self.param_groups))
+        self._lay_out(self._trainable_now())
         self._transport.timeout, self._constructed = seconds, True
 
     # What a family of methods fills in.
@@ -131,18 +128,9 @@ class Shell(Optimizer):
     def _check_group(self, group: dict[str, Any]) -> None:
         """Raise if the group's settings are impossible."""
 
-    def _reset_group(self, group: dict[str, Any]) -> None:
-        """Forget what the group remembers of past steps."""
-
     def _network(self) -> dict[str, str]:
         """What the state's meaning depends on. A state from another network forces a restart."""
         return {"world size": str(self._transport.world_size)}
-
-    def _new_bucket(self, params: list[Tensor], group: int) -> Bucket:
-        return Bucket(params, group, self.state, _device.block_size(params[0].device))
-
-    def _allocate(self) -> None:
-        """Set up buffers for new buckets."""
 
     def _step(self, closure: Closure | None) -> Any:
         """Take step ``self._steps + 1``, or raise before changing anything."""
@@ -157,13 +145,6 @@ class Shell(Optimizer):
 
     def _prepare_loaded(self, state: State) -> None:
         """Act on a state that is about to be laid out."""
-
-    def _save_extras(self) -> dict[str, Any]:
-        """State that belongs to no parameter."""
-        return {}
-
-    def _load_extras(self, extras: dict[str, Any] | None) -> None:
-        """The reverse of ``_save_extras``; ``None`` on a restart."""
 
     # The public methods.
 
@@ -264,7 +245,7 @@ class Shell(Optimizer):
         if self._sync_init:
             averaging.share_weights(self._transport, self.param_groups[count:])
         self._loaded_extras = None
-        self._lay_out(self._members + layout.trainable_now(self.param_groups[count:]))
+        self._lay_out(self._members + self._trainable_now()[count:])
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of this rank's state. Waits at most for its neighbours to reach the same step."""
@@ -319,7 +300,7 @@ class Shell(Optimizer):
             averaging.share_weights(self._transport, self.param_groups)
         self._prepare_loaded(self.state)
         self._loaded_extras = None if obstacle or portable_only else record["extras"]
-        self._lay_out(layout.trainable_now(self.param_groups))
+        self._lay_out(self._trainable_now())
         self._load_extras(self._loaded_extras)
         self._start_lineage()
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
@@ -340,7 +321,7 @@ class Shell(Optimizer):
             keywords.require_fixed(self._method, group, self._fixed)
         self._wire.require_whole_state()
         self._late.collect(self._steps)
-        self._follow(layout.trainable_now(self.param_groups))
+        self._follow(self._trainable_now())
         if self._transport.world_size > 1:
             self._claim.renew(self._shared_params)
         self._loaded_extras = None
@@ -360,26 +341,8 @@ class Shell(Optimizer):
         return screen(gradients, self._steps + 1, self._late, scale, found_inf)
 
     @property
-    def _all_params(self) -> list[Tensor]:
-        return [param for group in self.param_groups for param in group["params"]]
-
-    @property
-    def _local_params(self) -> set[Tensor]:
-        return {p for group in self.param_groups if not group["consensus"] for p in group["params"]}
-
-    @property
-    def _shared_params(self) -> list[Tensor]:
-        return [param for bucket in self._shared_buckets() for param in bucket.params]
-
-    @property
     def _job(self) -> levels.Job:
         return levels.Job(self._transport, self._all_params)
-
-    def _shared_buckets(self) -> list[Bucket]:
-        return [b for b in self._buckets if self.param_groups[b.group]["consensus"]]
-
-    def _buckets_of(self, group: int) -> list[Bucket]:
-        return [bucket for bucket in self._buckets if bucket.group == group]
 
     def _check_groups(self, groups: list[dict[str, Any]]) -> None:
         inspection.check_parameters(self.param_groups, self._takes_shards)
@@ -400,19 +363,9 @@ class Shell(Optimizer):
             **self._network(),
             "sync_init": str(bool(self._sync_init)),
             "compile": str(self._compiled),
-            **inspection.describe_parameters(
-                self.param_groups, layout.trainable_now(self.param_groups)
-            ),
+            **inspection.describe_parameters(self.param_groups, self._trainable_now()),
             **inspection.describe_settings(self.param_groups[first_new_group:], shared),
         }
-
-    def _describe_layout(self) -> dict[str, str]:
-        return inspection.describe_parameters(self.param_groups, self._members)
-
-    def _digest_layout(self, *more: int) -> int:
-        return collectives.digest(
-            [repr(self._describe_layout()).encode(), *(b"%d," % n for n in more)]
-        )
 
     def _start_lineage(self) -> None:
         """Name this run, so that its checkpoint files are not mixed with another attempt's."""
@@ -423,40 +376,3 @@ class Shell(Optimizer):
         if job.slots != self._lineage[1]:  # the model was wrapped in DDP after the constructor
             self._start_lineage()
         return self._lineage[0]
-
-    def _follow(self, members: layout.Members) -> None:
-        """Catch up with what the user has done to the parameters and to ``self.state``."""
-        in_place = layout.same(members, self._members) and all(b.follow() for b in self._buckets)
-        if in_place and all(bucket.matches(self.state) for bucket in self._buckets):
-            return
-        inspection.check_parameters(self.param_groups, self._takes_shards)
-        layout.check_replacements(self._buckets, self.state)
-        for group, before in zip(self.param_groups, self._members, strict=False):
-            ownership.refuse_swapped_partition(group, before)
-        self.synchronize()
-        for bucket in self._buckets:
-            bucket.reinstate_mirrors(self.state)
-        remembered = layout.has_state(self._trainable, self.state)
-        if remembered and not any(remembered):
-            self._steps_before_reset, self._steps = self._steps_before_reset + self._steps, 0
-        for group, params in zip(self.param_groups, self._members, strict=False):
-            if params and not any(layout.has_state(params, self.state)):
-                self._reset_group(group)
-        # Replaced tensors change nothing that the neighbours know.
-        extras = self._save_extras() if in_place else self._loaded_extras
-        self._lay_out(members)
-        if extras is not None and all(remembered):
-            self._load_extras(extras)
-
-    @torch.no_grad()
-    def _lay_out(self, members: layout.Members) -> None:
-        """Sort ``members`` into buckets, carrying over the state they have."""
-        self._members = members
-        self._trainable = [param for params in members for param in params]
-        self._buckets = [
-            self._new_bucket(params, group)
-            for params, group in layout.sort_into_buckets(members, self.state, self._steps)
-        ]
-        for bucket in self._shared_buckets():
-            self._transport.prepare(bucket.device)
-        self._allocate()

@@ -235,6 +235,7 @@ class DistributedTransport(Transport):
                 "add_param_group(), load_state_dict() or load_checkpoint()"
             ) from error
 
+    @torch.inference_mode(False)  # gloo fills the results from a thread that is outside that mode
     def _gather_tensor(self, tensor: Tensor) -> list[Tensor]:
         tensor = tensor.to(self.control_device)
         gathered = [torch.empty_like(tensor) for _ in range(self.world_size)]

@@ -47,21 +47,24 @@ class Chunks:
         self.bucket, self._compressor = bucket, compressor
         sizes = list(map(len, bucket.blocks))
         workspace = codecs.Workspace(max(sizes), bucket.dtype, bucket.device)
-        self.whole: list[codecs.Codec] = [
+        self._whole: list[codecs.Codec] = [
             codecs.Whole(len(block), workspace, bucket.in_place(block), compressor is not None)
             for block in bucket.blocks
         ]
-        self.coded = self.whole
-        if compressor is None:  # one buffer to receive into serves all peers
-            self.references = dict.fromkeys(
-                peers, bucket.split(bucket.new_buffer()) if peers else []
-            )
-        else:
-            self.references = {p: bucket.split(bucket.mirror(f"reference_{p}")) for p in peers}
-        if peers and compressor is not None:
-            self.coded = [codecs.choose(size, workspace, compressor, compiled) for size in sizes]
+        self.scratch = [codec.scratch for codec in self._whole]
+        self._coded, self._references = self._whole, {}
+        if peers and compressor is None:  # one buffer to receive into serves all peers
+            self._references = dict.fromkeys(peers, bucket.split(bucket.new_buffer()))
+        elif compressor is not None and peers:
+            self._references = {p: bucket.split(bucket.mirror(f"reference_{p}")) for p in peers}
+            self._coded = [codecs.choose(size, workspace, compressor, compiled) for size in sizes]
         keeps_denominator = several_rounds and peers and "second_moment" in bucket.buffers
         self.denominator = bucket.new_buffer() if keeps_denominator else None
+
+    def edge(self, meeting: Meeting, index: int) -> tuple[codecs.Codec, Tensor]:
+        """A chunk's codec and reference in this meeting."""
+        codec = (self._whole if meeting.first else self._coded)[index]
+        return codec, self._references[meeting.peer][index]
 
     @cached_property
     def moments(self) -> list[tuple[Tensor, Tensor]]:
@@ -109,7 +112,7 @@ class Update:
         decay = self.now.weight_decay or None
 
         def action(index: int, x: Tensor) -> None:
-            block, scratch = bucket.blocks[index], self.chunks.whole[index].scratch
+            block, scratch = bucket.blocks[index], self.chunks.scratch[index]
             force = bucket.block_of(gradients, block)
             if centering:
                 force = bucket.centered(block, force, x, centering, sign, decay, scratch[0])
@@ -124,42 +127,27 @@ class Update:
         return action
 
     def send(self, meeting: Meeting, with_moments: bool) -> Action:
-        chunks = self.chunks
-        coders, references = (
-            chunks.whole if meeting.first else chunks.coded,
-            chunks.references[meeting.peer],
-        )
-
         def action(index: int, x: Tensor) -> None:
-            pairs = [coders[index].encode(x, references[index], meeting.side, meeting.number)]
+            codec, reference = self.chunks.edge(meeting, index)
+            pairs = [codec.encode(x, reference, meeting.side, meeting.number)]
             if with_moments:
-                own, theirs = chunks.moments[index]
-                pairs.append(
-                    (
-                        own.copy_(self.bucket.split(self.bucket.buffers["second_moment"])[index]),
-                        theirs,
-                    )
-                )
+                own, theirs = self.chunks.moments[index]
+                own.copy_(self.bucket.split(self.bucket.buffers["second_moment"])[index])
+                pairs.append((own, theirs))
             meeting.post(pairs)
 
         return action
 
     def settle(self, meeting: Meeting, with_moments: bool, dual_step: Scalar) -> Action:
-        chunks = self.chunks
-        coders, references = (
-            chunks.whole if meeting.first else chunks.coded,
-            chunks.references[meeting.peer],
-        )
         (ascent,) = place([dual_step * (self.now.metric / 2)], self.bucket, self._compiled)
 
         def action(index: int, x: Tensor) -> None:
             meeting.wait()
-            codec, moments = coders[index], chunks.moments[index] if with_moments else None
-            gap = codec.gap(x, references[index], meeting.side, meeting.number)
-            state, spare = (
-                rules.Vectors(x, *self._buffers[index]),
-                None if self._compiled else codec.scratch[1],
-            )
+            codec, reference = self.chunks.edge(meeting, index)
+            gap = codec.gap(x, reference, meeting.side, meeting.number)
+            moments = self.chunks.moments[index] if with_moments else None
+            spare = None if self._compiled else codec.scratch[1]
+            state = rules.Vectors(x, *self._buffers[index])
             self._rule.meet(state, gap, moments, ascent, self._scalars, spare)
 
         return action

@@ -140,7 +140,7 @@ class StarOptimizer(Shell):
     def _start(self) -> None:
         """Clear the duals ahead of a round in which every agent reports its gradient."""
         if self._steps or self._steps_before_reset:  # messages may have changed size
-            collectives.require_agreement(self._transport, self._describe_layout())
+            collectives.require_agreement(self._transport, self._description)
         for bucket in self._buckets:
             for name in bucket.buffers.keys() & {"dual", "dual_sum"}:
                 bucket.buffers[name].zero_()
