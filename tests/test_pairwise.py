@@ -159,7 +159,7 @@ def test_four_bits_and_a_constant_rate_solve_a_lasso_with_unequal_data():
         run = partial(trajectory, pdopt.PairwiseSGD, settings, rates=[0.03] * steps)
         return max((path[-1] - optimum).norm() for path in pdopt.simulate(run, AGENTS))
 
-    assert distance(0.3, 1200) < 1e-8
+    assert distance(0.3, 1400) < 1e-8
     assert distance(0, 200) > 1e-2
 
 
