@@ -29,6 +29,7 @@ LINKS = {
     "100mbit": ("100mbit", 0),
     "20ms": (None, 20),
 }
+RACE_STEPS = 600
 Results = dict[str, dict[str, Any]]
 
 
@@ -98,7 +99,7 @@ def race_to_97(args: argparse.Namespace, device: torch.device) -> Results:
         model = perceptron(device, 500)
         trainer, steps, seconds, worst = CONTENDERS[name](model), 0, 0.0, 0.0
         curve = []
-        while worst < 0.97 and seconds < args.patience:
+        while worst < 0.97 and seconds < args.patience and steps < RACE_STEPS:
             rows = map(sampler.batch, range(steps, steps := steps + 25))
             elapsed, _ = timed(trainer, [(images[row], labels[row]) for row in rows])
             with torch.no_grad():

@@ -67,6 +67,7 @@ def run_the_table(rank):
     return [plain_run(name, rank, seed=rank) for name in ALL]
 
 
+@pytest.mark.parametrize("either_transport", ["gloo-rules"], indirect=True)
 def test_real_processes_agree_with_the_simulator_bit_for_bit():
     torch.testing.assert_close(
         processes(run_the_table, WORLD), everyone(run_the_table), atol=0, rtol=0
