@@ -137,6 +137,7 @@ class Topology:
                 "(the pairwise optimizers always meet half way, and take none)",
                 stacklevel=2,
             )
+        self._weights_at: dict[int, dict[int, float]] = {}
         ends = self.edges.ravel()
         self.strengths: list[float] = np.bincount(
             ends, self.edge_weights.repeat(2), world_size
@@ -160,9 +161,12 @@ class Topology:
 
     def weights_at(self, rank: int) -> dict[int, float]:
         """``a_ij`` for each neighbour of ``rank``."""
-        touching = (self.edges == rank).any(axis=1)
-        neighbors = (self.edges[touching].sum(axis=1) - rank).tolist()
-        return dict(zip(neighbors, self.edge_weights[touching].tolist(), strict=True))
+        if rank not in self._weights_at:  # a search through all the edges, so only once
+            touching = (self.edges == rank).any(axis=1)
+            neighbors = (self.edges[touching].sum(axis=1) - rank).tolist()
+            weights = self.edge_weights[touching].tolist()
+            self._weights_at[rank] = dict(zip(neighbors, weights, strict=True))
+        return dict(self._weights_at[rank])
 
     def partners(self, rank: int) -> list[int | None]:
         """The neighbour that ``rank`` meets in each matching, or ``None`` where it sits out."""
