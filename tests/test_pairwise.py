@@ -112,7 +112,7 @@ def test_matches_the_dense_statement_over_gloo():
 @pytest.mark.parametrize("variant", ["rounds", "bf16", "ball"])
 @pytest.mark.parametrize("method", ["heavy ball", "adamw"])
 def test_matches_the_dense_statement_in_chunks(method, variant, on_host, monkeypatch):
-    monkeypatch.setattr(_device, "chunk_size", lambda device: 20)
+    monkeypatch.setattr(_device, "chunk_size", lambda *_: 20)
     monkeypatch.setattr(_device, "on_host", lambda device: on_host)
     assert_matches_dense(method, variant, pdopt.simulate(partial(ours, method, variant), AGENTS))
 
@@ -227,7 +227,7 @@ LAYOUTS = {
 )
 def test_centering(method, layout, path, monkeypatch):
     for size in ("block_size", "chunk_size"):
-        monkeypatch.setattr(_device, size, lambda device: 40 if path == "cut" else 4096)
+        monkeypatch.setattr(_device, size, lambda *_: 40 if path == "cut" else 4096)
     monkeypatch.setattr(_device, "on_host", lambda device: path != "accelerator")
     torch.manual_seed(0)
     starts = [torch.randn(5, 4, 2, 2) + 1, torch.randn(3, 15) + 1, torch.randn(20) + 1]

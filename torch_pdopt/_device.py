@@ -25,9 +25,12 @@ def block_size(device: torch.device) -> int:
     return _CACHE_BLOCK if on_host(device) else 1 << 62
 
 
-def chunk_size(device: torch.device) -> int:
-    """Values per message of a blocking exchange, which travels while the next is prepared."""
-    return _CACHE_BLOCK if on_host(device) else 1 << 24
+def chunk_size(device: torch.device, compiled: bool) -> int:
+    """Values per message of a blocking exchange, which travels while the next is prepared.
+
+    Compiled kernels have few temporaries to keep in the cache, and each call to one is costly.
+    """
+    return _CACHE_BLOCK * (4 if compiled else 1) if on_host(device) else 1 << 24
 
 
 def zeros(numel: int, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -52,9 +55,12 @@ def upload(values: list[float], dtype: torch.dtype, device: torch.device) -> Ten
 
 
 @functools.cache
-def compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    """``kernel`` under ``torch.compile``, for blocks of any length."""
-    return torch.compile(kernel, dynamic=True)
+def compiled(kernel: Callable[..., Any], dynamic: bool | None = True) -> Callable[..., Any]:
+    """``kernel`` under ``torch.compile``, for blocks of any length.
+
+    With ``dynamic=None`` the sizes that never change, such as a row's length, stay constants.
+    """
+    return torch.compile(kernel, dynamic=dynamic)
 
 
 class LateReader:

@@ -41,6 +41,9 @@ class NcclRulesTransport(InProcessTransport):
     def use_stream(self, stream):
         """NCCL has no tags."""
 
+    def can_receive_ahead(self, tensor):
+        return False
+
     def post(self, sends, receives):
         assert sends or receives, "an empty batch"
         for peer, tensor in (*sends, *receives):

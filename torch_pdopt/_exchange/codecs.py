@@ -8,13 +8,15 @@ With a compressor the edge has a reference ``r``, identical at its two ends::
 """
 
 from abc import ABC, abstractmethod
-from functools import cache, cached_property
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torch_pdopt import _device
 from torch_pdopt.compress import Compressor, Quantize
 from torch_pdopt.compress._planes import ROW, Planes
+from torch_pdopt.compress._quantize import decode_rows, encode_rows
 
 
 class Workspace:
@@ -43,12 +45,18 @@ def _padded(size: int) -> int:
 
 
 class Codec(ABC):
+    _messages: list[Tensor]  # of each side
+
     def __init__(self, size: int, workspace: Workspace) -> None:
         self.scratch = workspace.scratch(size)
 
+    def inbox(self, r: Tensor, side: int) -> Tensor:
+        """Where the peer's message is to arrive."""
+        return self._messages[1 - side]
+
     @abstractmethod
-    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> tuple[Tensor, Tensor]:
-        """The message to send, and the buffer for the peer's."""
+    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
+        """The message to send."""
 
     @abstractmethod
     def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
@@ -65,11 +73,14 @@ class Whole(Codec):
         self._in_place, self._keeps_reference = in_place, keeps_reference
         self._copy: Tensor | None = None
 
-    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> tuple[Tensor, Tensor]:
+    def inbox(self, r: Tensor, side: int) -> Tensor:
+        return r
+
+    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
         if self._in_place:
-            return x, r
+            return x
         self._copy = x.clone() if self._copy is None else self._copy.copy_(x)
-        return self._copy, r
+        return self._copy
 
     def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
         gap = torch.sub(x, r, out=self.scratch[0])
@@ -88,9 +99,9 @@ class Compressed(Codec):
         length = compressor.message_bytes(size, like.dtype)
         self._messages = [like.new_zeros(length, dtype=torch.uint8) for _ in range(2)]
 
-    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> tuple[Tensor, Tensor]:
+    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
         self._compressor.encode(torch.sub(x, r, out=self.scratch[0]), self._messages[side], seed)
-        return self._messages[side], self._messages[1 - side]
+        return self._messages[side]
 
     def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
         for message, decoded in zip(self._messages, self.scratch, strict=True):
@@ -110,8 +121,8 @@ class Quantized(Codec):
         super().__init__(size, workspace)
         self._top = 2 ** (compressor.bits - 1) - 1
         self._floats = floats = workspace.floats(size)
-        self._rows, self._spare = (part.detach() for part in floats)
-        self._padding = self._rows.view(-1)[size:]
+        self._rows = floats[0].detach()
+        self._padding = self._rows.view(-1)[size:] if size % ROW else None
         length, packed = (
             compressor.message_bytes(size, floats.dtype),
             len(self._rows) * 32 * compressor.bits,
@@ -134,17 +145,19 @@ class Quantized(Codec):
             torch.finfo(floats.dtype).tiny,
         )
 
-    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> tuple[Tensor, Tensor]:
+    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
         rows, scales = self._rows, self._own_scales[side]
         torch.sub(x, r, out=self.scratch[0])
-        if len(self._padding):
+        if self._padding is not None:
             self._padding.zero_()
-        torch.amax(torch.abs(rows, out=self._spare), 1, True, out=scales).div_(self._top)
+        # Reading the rows twice is quicker than writing their magnitudes once.
+        lowest = torch.amin(rows, 1, True, out=self._divisors).neg_()
+        torch.amax(rows, 1, True, out=scales).clamp_(min=lowest).div_(self._top)
         torch.clamp(scales, min=self._tiny, out=self._divisors)
         torch.addcdiv(self._rounder, rows, self._divisors, out=rows)
         self._own_codes.copy_(self._integers).add_(self._top)
         self._planes.pack(side)
-        return self._messages[side], self._messages[1 - side]
+        return self._messages[side]
 
     def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
         self._planes.unpack()
@@ -152,39 +165,41 @@ class Quantized(Codec):
         return _settle(r, self.scratch, side)
 
 
-class CompiledQuantized(Quantized):
-    """The same for a chunk of whole rows, with each direction's arithmetic as one loop."""
+class CompiledQuantized(Codec):
+    """``Quantize``'s own kernels on a chunk of whole rows, as one compiled call each way."""
 
-    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> tuple[Tensor, Tensor]:
-        scales, codes = self._own_scales[side].detach(), self._own_codes.detach()
-        _compiled(_to_codes)(_rows(x), _rows(r), codes, scales, self._top)
-        self._planes.pack(side)
-        return self._messages[side], self._messages[1 - side]
+    def __init__(self, size: int, workspace: Workspace, compressor: Quantize) -> None:
+        super().__init__(size, workspace)
+        self._bits, like = compressor.bits, self.scratch[0]
+        length = compressor.message_bytes(size, like.dtype)
+        self._messages = [like.new_zeros(length, dtype=torch.uint8) for _ in range(2)]
+        self._fields = [
+            [field.detach() for field in compressor._fields(message, like)]
+            for message in self._messages
+        ]
+
+    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
+        _device.compiled(_encode, dynamic=None)(_rows(x), _rows(r), self._fields[side], self._bits)
+        return self._messages[side]
 
     def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
-        self._planes.unpack()
-        codes, scales = self._codes.detach(), self._scales.detach()
-        _compiled(_from_codes)(self._rows, _rows(r), codes, scales, self._top, side)
-        return self.scratch[0]
-
-
-_compiled = cache(torch.compile)  # not dynamic throughout, so that a row's length stays known
+        gap = self.scratch[0]
+        _device.compiled(_gap, dynamic=None)(_rows(gap), _rows(r), self._fields, self._bits, side)
+        return gap
 
 
 def _rows(flat: Tensor) -> Tensor:
     return flat.view(-1, ROW).detach()
 
 
-def _to_codes(x: Tensor, r: Tensor, codes: Tensor, scales: Tensor, top: int) -> None:
-    scale = (x - r).abs().amax(1, True) / top
-    codes.copy_(((x - r) / scale.clamp(min=torch.finfo(x.dtype).tiny)).round() + top)
-    scales.copy_(scale)
+def _encode(x: Tensor, r: Tensor, fields: list[Tensor], bits: int) -> None:
+    packed, scales = fields
+    encode_rows(x - r, None, packed, scales, bits)
 
 
-def _from_codes(gap: Tensor, r: Tensor, codes: Tensor, scales: Tensor, top: int, side: int) -> None:
-    low, high = ((codes[end].to(r.dtype) - top) * scales[end] for end in range(2))
-    r.add_(low, alpha=0.5).add_(high, alpha=0.5)
-    gap.copy_((low - high) * (1 - 2 * side))
+def _gap(gap: Tensor, r: Tensor, fields: list[list[Tensor]], bits: int, side: int) -> None:
+    low, high = (decode_rows(packed, scales, bits) for packed, scales in fields)
+    gap.copy_(_settle(r, (low, high), side))
 
 
 def choose(size: int, workspace: Workspace, compressor: Compressor, compiled: bool) -> Codec:

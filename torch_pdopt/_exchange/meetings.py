@@ -33,18 +33,30 @@ class Meeting:
         self.peer, self.number, self.first = peer, number, first
         self.side = int(wire.transport.rank > peer)
         self._wire, self._headers, self._step, self._groups = wire, headers, step, len(proposals)
-        self._transfers: deque[Transfer | None] = deque()
+        self._expected: deque[tuple[Transfer | None, list[Message]]] = deque()
+        self._transfers: deque[tuple[Transfer | None, ...]] = deque()
         if first:
             headers.introduce([peer], step, proposals, values=0, during=step)
         else:
             self._header = headers.post([peer], step, proposals)
 
-    def post(self, pairs: Sequence[tuple[Tensor, Tensor]]) -> None:
-        """Trade one chunk: each pair is what to send, and where to receive its counterpart."""
-        sends, receives = (
-            [Message(self.peer, t) for t in side] for side in zip(*pairs, strict=True)
-        )
-        self._transfers.append(self._wire.post(sends, receives))
+    def expect(self, inbox: Sequence[Tensor], is_free: bool) -> None:
+        """Name where the next chunk arrives; all chunks are named before the first is sent.
+
+        gloo sends only what it knows to be awaited. So if ``inbox`` holds nothing still needed, the
+        peer is told now, before the notice would have to queue behind this rank's own chunks.
+        """
+        receives = [Message(self.peer, tensor) for tensor in inbox]
+        if is_free and self._wire.transport.can_receive_ahead(inbox[0]):
+            self._expected.append((self._wire.post([], receives), []))
+        else:
+            self._expected.append((None, receives))
+
+    def send(self, outgoing: Sequence[Tensor]) -> None:
+        """Trade the next chunk."""
+        ahead, receives = self._expected.popleft()
+        sends = [Message(self.peer, tensor) for tensor in outgoing]
+        self._transfers.append((ahead, self._wire.post(sends, receives)))
 
     def dual_steps(self) -> list[float | Tensor]:
         """What the two ends agree on for each group. Call it once, before the next meeting."""
@@ -54,4 +66,5 @@ class Meeting:
 
     def wait(self) -> None:
         """Wait for the oldest chunk that is still on its way."""
-        self._wire.wait(self._transfers.popleft(), self._step)
+        for transfer in self._transfers.popleft():
+            self._wire.wait(transfer, self._step)

@@ -39,7 +39,8 @@ class Transport(ABC):
     """Point-to-point batches, and the few collectives used outside a step.
 
     Callers keep to NCCL's rules, the strictest: both ends post the messages of a pair in the
-    same order, with the same sizes, and a round's sends and receives share a batch.
+    same order, with the same sizes, and a round's sends and receives share a batch, unless
+    ``can_receive_ahead`` says that they need not.
     """
 
     rank: int
@@ -52,6 +53,10 @@ class Transport(ABC):
 
     @abstractmethod
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer: ...
+
+    def can_receive_ahead(self, tensor: Tensor) -> bool:
+        """Whether a pending receive into ``tensor`` lets later batches pass; not on NCCL."""
+        return True
 
     @abstractmethod
     def gather_bytes(self, data: bytes) -> list[bytes]:

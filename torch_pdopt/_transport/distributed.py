@@ -9,6 +9,7 @@ import time
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
+from functools import partial
 from typing import Any
 
 import torch
@@ -172,6 +173,9 @@ class DistributedTransport(Transport):
         reachable = backend is not None and (backend != "gloo" or tensor.device.type == "cpu")
         return tensor.device if reachable else self.control_device
 
+    def can_receive_ahead(self, tensor: Tensor) -> bool:
+        return self._backends[self._wire_device(tensor).type] == "gloo"
+
     def _stage(self, tensor: Tensor) -> Tensor:
         key = (tensor.data_ptr(), tensor.numel())
         if key not in self._staging:
@@ -181,44 +185,48 @@ class DistributedTransport(Transport):
 
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer:
         batch = _Batch(self._traffic.batches, self.timeout)
-        by_device: dict[torch.device, list[dist.P2POp]] = {}
+        by_device: dict[torch.device, list[tuple[Message, bool]]] = {}
         filled: set[int] = set()
-        for operation, messages in ((dist.isend, sends), (dist.irecv, receives)):
+        for sending, messages in ((True, sends), (False, receives)):
             for peer, tensor in messages:
                 wire = tensor = tensor.view(torch.uint8)  # NCCL lacks some dtypes
                 if self._wire_device(tensor) != tensor.device:
                     wire = self._stage(tensor)
-                    if operation is dist.irecv:
+                    if not sending:
                         batch.staged.append((tensor, wire))
                     elif id(wire) not in filled:
                         filled.add(id(wire.copy_(tensor)))
-                by_device.setdefault(wire.device, []).append(
-                    dist.P2POp(operation, wire, group=self._group, group_peer=peer, tag=self._tag)
-                )
+                by_device.setdefault(wire.device, []).append((Message(peer, wire), sending))
         for device, operations in by_device.items():
-            if self._backends[device.type] == "gloo":
-                self._post_each(operations, batch)
-            else:
-                peers = sorted({operation.group_peer for operation in operations})
-                with self._watched():
-                    works = dist.batch_isend_irecv(operations)
-                batch.works += [(peers, work, False) for work in works]
+            gloo = self._backends[device.type] == "gloo"
+            (self._post_each if gloo else self._post_together)(operations, batch)
         return batch
 
-    def _post_each(self, operations: list[dist.P2POp], batch: _Batch) -> None:
+    def _post_together(self, operations: list[tuple[Message, bool]], batch: _Batch) -> None:
+        start = partial(dist.P2POp, group=self._group, tag=self._tag)
+        batched = [
+            start(dist.isend if sending else dist.irecv, tensor, group_peer=peer)
+            for (peer, tensor), sending in operations
+        ]
+        with self._watched():
+            works = dist.batch_isend_irecv(batched)
+        peers = sorted({message.peer for message, _ in operations})
+        batch.works += [(peers, work, False) for work in works]
+
+    def _post_each(self, operations: list[tuple[Message, bool]], batch: _Batch) -> None:
         """Post one by one, so that a broken connection is known by its rank.
 
         Receives go first: gloo's notice that one is ready would otherwise queue behind this
         rank's own payload, and the two directions of a link would take turns.
         """
-        for operation in sorted(operations, key=lambda operation: operation.op is dist.isend):
-            start = self._group.send if operation.op is dist.isend else self._group.recv
+        for (peer, tensor), sending in sorted(operations, key=lambda operation: operation[1]):
+            start = self._group.send if sending else self._group.recv
             try:
-                work = start([operation.tensor], operation.group_peer, self._tag)
+                work = start([tensor], peer, self._tag)
             except RuntimeError:
-                batch.failure = SilenceError([operation.group_peer], "connection lost")
+                batch.failure = SilenceError([peer], "connection lost")
             else:
-                batch.works.append(([operation.group_peer], work, True))
+                batch.works.append(([peer], work, True))
 
     def _collective(self, run: Callable[..., Any], options: Any, *tensors: Any) -> None:
         options.timeout = timedelta(seconds=self.timeout)

@@ -9,6 +9,12 @@ ROW = 256
 _EVERY_BYTE = 0x0101010101010101
 
 
+def plane_layout(bits: int) -> list[tuple[int, int]]:
+    """The lowest bit and the width of each plane. The widths are those that divide a byte."""
+    widths = [width for width in (8, 4, 2, 1) if bits & width]
+    return [(sum(widths[:index]), width) for index, width in enumerate(widths)]
+
+
 class _Plane(NamedTuple):
     low_bit: int
     mask: int
@@ -28,15 +34,13 @@ class Planes:
 
     def __init__(self, bits: int, codes: Tensor, spare: Tensor, packed: Tensor) -> None:
         self._codes, self._spare = codes.view(torch.int64), spare.view(torch.int64)
-        words, unit, done = packed.view(torch.int64), self._codes.shape[1] // 8, 0
+        words, unit = packed.view(torch.int64), self._codes.shape[1] // 8
         self._planes = []
-        for width in (width for width in (8, 4, 2, 1) if bits & width):
+        for low_bit, width in plane_layout(bits):
             shifts = torch.arange(0, 8, width, device=codes.device)[:, None]
             mask = -1 if width == 8 else (2**width - 1) * _EVERY_BYTE
-            self._planes.append(
-                _Plane(done, mask, shifts, words[:, unit * done : unit * (done + width)])
-            )
-            done += width
+            place = words[:, unit * low_bit : unit * (low_bit + width)]
+            self._planes.append(_Plane(low_bit, mask, shifts, place))
 
     def pack(self, side: int) -> None:
         """Write ``codes[0]`` into that side's message."""

@@ -102,7 +102,7 @@ class PairwiseOptimizer(Shell):
 
     def _new_bucket(self, params: list[Tensor], group: int) -> Bucket:
         # Small parameters first, so that they share messages and the wire starts early.
-        limit = _device.chunk_size(params[0].device)
+        limit = _device.chunk_size(params[0].device, self._compiled)
         params = sorted(params, key=lambda param: is_large(local(param).numel(), limit))
         return Bucket(params, group, self.state, limit)
 
@@ -176,8 +176,10 @@ class PairwiseOptimizer(Shell):
         )
         self._met.add(peer)
         weights = {update: self._moment_weight(update.bucket, number) for update in updates}
-        for update in updates:
-            update.sweep(pending[update], update.send(meeting, bool(weights[update])))
+        for update, weight in weights.items():
+            update.expect(meeting, bool(weight))
+        for update, weight in weights.items():
+            update.sweep(pending[update], update.send(meeting, bool(weight)))
         dual_steps = meeting.dual_steps()
         for update, weight in weights.items():
             dual_step = dual_steps[update.bucket.group] * (weight or 1)

@@ -90,6 +90,7 @@ class Update:
         self.chunks, self.now, self._compiled = chunks, now, compiled
         self._rule = Rule(*map(_device.compiled, rule)) if compiled else rule
         self._scalars = rules.Scalars(*place(now.scalars, bucket, compiled))
+        self._has_met = False
         absent = [None] * len(bucket.blocks)
         flats = [*map(bucket.buffers.get, rules.Vectors._fields[1:-1]), chunks.denominator]
         self._buffers = list(
@@ -126,15 +127,23 @@ class Update:
 
         return action
 
+    def expect(self, meeting: Meeting, with_moments: bool) -> None:
+        for index in range(len(self.bucket.blocks)):
+            codec, reference = self.chunks.edge(meeting, index)
+            inbox = [codec.inbox(reference, meeting.side)]
+            if with_moments:
+                inbox.append(self.chunks.moments[index][1])
+            meeting.expect(inbox, is_free=not self._has_met)
+        self._has_met = True  # a later round finds this one's messages still unread
+
     def send(self, meeting: Meeting, with_moments: bool) -> Action:
         def action(index: int, x: Tensor) -> None:
             codec, reference = self.chunks.edge(meeting, index)
-            pairs = [codec.encode(x, reference, meeting.side, meeting.number)]
+            outgoing = [codec.encode(x, reference, meeting.side, meeting.number)]
             if with_moments:
-                own, theirs = self.chunks.moments[index]
-                own.copy_(self.bucket.split(self.bucket.buffers["second_moment"])[index])
-                pairs.append((own, theirs))
-            meeting.post(pairs)
+                v = self.bucket.split(self.bucket.buffers["second_moment"])[index]
+                outgoing.append(self.chunks.moments[index][0].copy_(v))
+            meeting.send(outgoing)
 
         return action
 
