@@ -28,9 +28,9 @@ def block_size(device: torch.device) -> int:
 def chunk_size(device: torch.device, compiled: bool) -> int:
     """Values per message of a blocking exchange, which travels while the next is prepared.
 
-    Compiled kernels have few temporaries to keep in the cache, and each call to one is costly.
+    That is more than a block, since every message has its cost; as has a call to compiled code.
     """
-    return _CACHE_BLOCK * (4 if compiled else 1) if on_host(device) else 1 << 24
+    return _CACHE_BLOCK * (4 if compiled else 2) if on_host(device) else 1 << 24
 
 
 def zeros(numel: int, dtype: torch.dtype, device: torch.device) -> Tensor:

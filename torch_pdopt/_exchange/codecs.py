@@ -8,6 +8,7 @@ With a compressor the edge has a reference ``r``, identical at its two ends::
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
@@ -17,6 +18,9 @@ from torch_pdopt import _device
 from torch_pdopt.compress import Compressor, Quantize
 from torch_pdopt.compress._planes import ROW, Planes
 from torch_pdopt.compress._quantize import decode_rows, encode_rows
+
+Use = Callable[[Tensor], None]
+"""Takes the gap. It may overwrite ``scratch[1]``."""
 
 
 class Workspace:
@@ -59,8 +63,8 @@ class Codec(ABC):
         """The message to send."""
 
     @abstractmethod
-    def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
-        """``x_i − x_j`` in ``scratch[0]``, once the peer's message is in. It also moves ``r``."""
+    def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
+        """Once the peer's message is in, move ``r`` and hand ``x_i − x_j`` to ``use``."""
 
 
 class Whole(Codec):
@@ -82,12 +86,12 @@ class Whole(Codec):
         self._copy = x.clone() if self._copy is None else self._copy.copy_(x)
         return self._copy
 
-    def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
+    def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
         gap = torch.sub(x, r, out=self.scratch[0])
         if self._keeps_reference:
             r.add_(x).mul_(0.5)
             self._copy = None  # an edge needs it only once
-        return gap
+        use(gap)
 
 
 class Compressed(Codec):
@@ -103,10 +107,10 @@ class Compressed(Codec):
         self._compressor.encode(torch.sub(x, r, out=self.scratch[0]), self._messages[side], seed)
         return self._messages[side]
 
-    def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
+    def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
         for message, decoded in zip(self._messages, self.scratch, strict=True):
             self._compressor.add_decoded(message, decoded.zero_(), seed)
-        return _settle(r, self.scratch, side)
+        use(_settle(r, self.scratch, side))
 
 
 def _settle(r: Tensor, decoded: tuple[Tensor, Tensor], side: int) -> Tensor:
@@ -159,14 +163,14 @@ class Quantized(Codec):
         self._planes.pack(side)
         return self._messages[side]
 
-    def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
+    def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
         self._planes.unpack()
         self._floats.copy_(self._codes.sub_(self._top).view(torch.int8)).mul_(self._scales)
-        return _settle(r, self.scratch, side)
+        use(_settle(r, self.scratch, side))
 
 
 class CompiledQuantized(Codec):
-    """``Quantize``'s own kernels on a chunk of whole rows, as one compiled call each way."""
+    """``Quantize``'s own kernels on a chunk of whole rows, compiled together with the gap's use."""
 
     def __init__(self, size: int, workspace: Workspace, compressor: Quantize) -> None:
         super().__init__(size, workspace)
@@ -177,15 +181,15 @@ class CompiledQuantized(Codec):
             [field.detach() for field in compressor._fields(message, like)]
             for message in self._messages
         ]
+        self._signs = [like.new_full((), sign) for sign in (1, -1)]  # one kernel serves both sides
 
     def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
         _device.compiled(_encode, dynamic=None)(_rows(x), _rows(r), self._fields[side], self._bits)
         return self._messages[side]
 
-    def gap(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
-        gap = self.scratch[0]
-        _device.compiled(_gap, dynamic=None)(_rows(gap), _rows(r), self._fields, self._bits, side)
-        return gap
+    def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
+        decode = _device.compiled(_decode, dynamic=None)
+        decode(r, self._fields, self._bits, self._signs[side], use)
 
 
 def _rows(flat: Tensor) -> Tensor:
@@ -197,9 +201,9 @@ def _encode(x: Tensor, r: Tensor, fields: list[Tensor], bits: int) -> None:
     encode_rows(x - r, None, packed, scales, bits)
 
 
-def _gap(gap: Tensor, r: Tensor, fields: list[list[Tensor]], bits: int, side: int) -> None:
-    low, high = (decode_rows(packed, scales, bits) for packed, scales in fields)
-    gap.copy_(_settle(r, (low, high), side))
+def _decode(r: Tensor, fields: list[list[Tensor]], bits: int, sign: Tensor, use: Use) -> None:
+    low, high = (decode_rows(packed, scales, bits).view(-1) for packed, scales in fields)
+    use(sign * _settle(r, (low, high), side=0))
 
 
 def choose(size: int, workspace: Workspace, compressor: Compressor, compiled: bool) -> Codec:

@@ -54,7 +54,7 @@ def sgd_step(
 
 
 def sgd_meet(
-    state: Vectors, gap: Tensor, moments: None, ascent: Scalar, k: Scalars, spare: Tensor | None
+    state: Vectors, moments: None, ascent: Scalar, k: Scalars, spare: Tensor | None, gap: Tensor
 ) -> None:
     """``x ← x − p``, ``b ← b + (β/ℓ′)·p`` and ``μ ← μ + dual·(1 − m)·(β/ℓ)·p``."""
     state.point.sub_(gap, alpha=0.5)
@@ -86,11 +86,11 @@ def adamw_step(
 
 def adamw_meet(
     state: Vectors,
-    gap: Tensor,
     moments: tuple[Tensor, Tensor] | None,
     ascent: Scalar,
     k: Scalars,
     spare: Tensor | None,
+    gap: Tensor,
 ) -> None:
     """``x ← x − p`` and ``b ← b + (β/ℓ′)·(√v̂ + ε)·p``. In a round that carries both ``moments``::
 

@@ -1,7 +1,7 @@
 """Drives the pairwise rule over a bucket, in sweeps that finish with a chunk while it is cached."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -153,11 +153,11 @@ class Update:
         def action(index: int, x: Tensor) -> None:
             meeting.wait()
             codec, reference = self.chunks.edge(meeting, index)
-            gap = codec.gap(x, reference, meeting.side, meeting.number)
             moments = self.chunks.moments[index] if with_moments else None
             spare = None if self._compiled else codec.scratch[1]
             state = rules.Vectors(x, *self._buffers[index])
-            self._rule.meet(state, gap, moments, ascent, self._scalars, spare)
+            meet = partial(self._rule.meet, state, moments, ascent, self._scalars, spare)
+            codec.decode(x, reference, meeting.side, meeting.number, meet)
 
         return action
 
