@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
@@ -134,6 +134,10 @@ class Bucket(FlatParameters):
         return self._scratch
 
 
+def is_elementwise(prox: ProxFunction | None) -> TypeGuard[Prox]:
+    return isinstance(prox, Prox) and prox.scope == "element"
+
+
 def apply_prox(
     prox: ProxFunction | None, buckets: list[Bucket], flats: list[Tensor], step_size: float
 ) -> None:
@@ -149,10 +153,8 @@ def apply_prox(
             flat.copy_(part)
         return
     for bucket, flat in zip(buckets, flats, strict=True):
-        by_element = isinstance(prox, Prox) and prox.scope == "element"
-        for part in (
-            flat.split(_device.block_size(flat.device)) if by_element else bucket.views(flat)
-        ):
+        size = _device.block_size(flat.device)
+        for part in flat.split(size) if is_elementwise(prox) else bucket.views(flat):
             if isinstance(prox, Prox):
                 prox.apply_(part, step_size)
                 continue

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt._core import ownership
+from torch_pdopt._core.bucket import is_elementwise
 from torch_pdopt._flat import is_sharded, local, memory_order
 from torch_pdopt.prox import Prox
 
@@ -48,7 +49,7 @@ def check_prox(group: dict[str, Any]) -> None:
     prox = group["prox"]
     if prox is not None and (isinstance(prox, type) or not callable(prox)):
         raise TypeError(f"prox must be a callable (tensor, step_size) -> tensor, got {prox!r}")
-    by_element = prox is None or (isinstance(prox, Prox) and prox.scope == "element")
+    by_element = prox is None or is_elementwise(prox)
     if not by_element and any(map(is_sharded, group["params"])):
         raise ValueError(
             f"a rank sees only its shard, so prox must act on each element; got {prox!r}"

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_pdopt import _device
 from torch_pdopt._core import centering, inspection
-from torch_pdopt._core.bucket import Bucket, apply_prox
+from torch_pdopt._core.bucket import Bucket, apply_prox, is_elementwise
 from torch_pdopt._core.objective import Closure
 from torch_pdopt._core.pairwise.coefficients import Cadence, Coefficients
 from torch_pdopt._core.pairwise.update import Action, Chunks, Rule, Update
@@ -20,7 +20,7 @@ from torch_pdopt._exchange.meetings import Meeting
 from torch_pdopt._flat import is_large, local
 from torch_pdopt.compress import Compressor, Quantize
 from torch_pdopt.compress._base import is_coarse, require_compressor
-from torch_pdopt.prox import Prox, ProxFunction
+from torch_pdopt.prox import ProxFunction
 from torch_pdopt.topology import Topology
 
 _FOUR_BITS = Quantize(4)
@@ -194,7 +194,7 @@ class PairwiseOptimizer(Shell):
         """The last sweep, and the proximal operators."""
         for number, group in enumerate(self.param_groups):
             prox, updates = group["prox"], [u for u in pending if u.bucket.group == number]
-            by_element = isinstance(prox, Prox) and prox.scope == "element"
+            by_element = is_elementwise(prox)
             for update in updates:
                 update.sweep(pending[update], *([update.shrink(prox)] if by_element else []))
             if prox is not None and not by_element and updates:
