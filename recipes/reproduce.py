@@ -38,6 +38,12 @@ EXPERIMENTS = {
 }
 
 
+def is_count(values: list[float]) -> bool:
+    """Whether there are zeros, which a logarithmic axis would hide, and no need for one."""
+    smallest = min(filter(None, values), default=1)
+    return 0 in values and max(values) < 1e4 * smallest
+
+
 def draw(result: Result, path: Path) -> None:
     """One column for each setting, and one row for each metric."""
     first = next(iter(next(iter(result.panels.values())).values()))
@@ -50,9 +56,9 @@ def draw(result: Result, path: Path) -> None:
         for axes, metric in zip(grid[:, column], metrics, strict=True):
             for method, curves in methods.items():
                 axes.plot(curves["step"], curves[metric], label=method)
-            is_count = all(min(curves[metric]) == 0 for curves in methods.values())
+            values = [value for curves in methods.values() for value in curves[metric]]
             axes.set(title=title, xlabel=result.x_label, ylabel=metric)
-            axes.set_yscale("linear" if is_count else "log")
+            axes.set_yscale("linear" if is_count(values) else "log")
         grid[0, column].legend(fontsize="small")
     figure.savefig(path, dpi=90)
 
