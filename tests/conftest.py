@@ -5,14 +5,21 @@ from support.datasets import folder, idx, sandbox  # noqa: F401
 from support.nccl_rules import NcclRulesTransport
 
 from torch_pdopt._transport import in_process
+from torch_pdopt._transport.in_process import InProcessTransport
 
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
 settings.load_profile("seeded")
 
 
+@pytest.fixture
+def nccl_rules(monkeypatch):
+    """Holds the test's ``simulate`` calls to NCCL's matching rules, which are the stricter."""
+    monkeypatch.setattr(in_process, "InProcessTransport", NcclRulesTransport)
+
+
 @pytest.fixture(params=["gloo-rules", "nccl-rules"])
-def either_transport(request, monkeypatch):
+def either_transport(request, nccl_rules, monkeypatch):
     """Runs the test's ``simulate`` calls once with gloo's matching rules and once with NCCL's."""
-    if request.param == "nccl-rules":
-        monkeypatch.setattr(in_process, "InProcessTransport", NcclRulesTransport)
+    if request.param == "gloo-rules":
+        monkeypatch.setattr(in_process, "InProcessTransport", InProcessTransport)

@@ -1,6 +1,6 @@
 """Each method reaches a stationary point of a problem of the class that it claims."""
 
-from functools import partial
+from functools import cache, partial
 
 import pytest
 import torch
@@ -19,6 +19,7 @@ from torch_pdopt.prox import L1, Box, L1Ball, L2Ball, NonNegative
 ORIGIN = torch.zeros(SIZE, dtype=torch.float64)
 
 
+@cache
 def central(function, prox=lambda v, _: v):
     """Where proximal gradient descent on the mean loss ends up."""
     x = ORIGIN

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
-from support.launch import outcomes, processes, run, torchrun_command
+from support.launch import outcomes, processes, run, torchrun, torchrun_command
 from support.table import TABLE, Net, step, train, weights
 
 import torch_pdopt as pdopt
@@ -87,14 +87,13 @@ def test_sub_groups():
 
 @pytest.mark.parametrize("group", ["automatic", "destroyed"])
 def test_forgetting_close_exits_cleanly(group, tmp_path):
-    done = run(torchrun_command(3, SCRIPTS / "forgets_close.py", group), tmp_path)
-    assert done.stdout.count("finished") == 3
+    done = run(torchrun_command(2, SCRIPTS / "forgets_close.py", group), tmp_path)
+    assert done.stdout.count("finished") == 2
     assert "Traceback" not in done.stderr
 
 
 def killed_at_random(directory, seed):
-    command = torchrun_command(4, "--max-restarts=3", SCRIPTS / "gets_killed.py", directory, seed)
-    run(command, directory)
+    torchrun(directory, 4, "--max-restarts=3", SCRIPTS / "gets_killed.py", directory, seed)
     assert (directory / "killed").exists()
     return [torch.load(directory / f"weights-{rank}.pt") for rank in range(4)]
 

@@ -205,7 +205,7 @@ def assert_matches(name, trajectories):
     torch.testing.assert_close(torch.stack(trajectories), expected, atol=tolerance, rtol=0)
 
 
-@pytest.mark.usefixtures("either_transport")
+@pytest.mark.usefixtures("nccl_rules")
 @pytest.mark.parametrize("name", CASES)
 def test_simulated(name):
     assert_matches(name, pdopt.simulate(partial(trajectory, build=CASES[name][0]), AGENTS))

@@ -3,7 +3,6 @@
 import json
 import os
 import pickle
-import subprocess
 import sys
 import time
 from functools import partial
@@ -14,7 +13,14 @@ import pytest
 from PIL import Image
 from support.datasets import complaint, last
 from support.elastic import Cluster
-from support.launch import ENVIRONMENT, ROOT, processes, run, torchrun_command
+from support.launch import (
+    ROOT,
+    processes,
+    run,
+    torchrun,
+    torchrun_command,
+    torchrun_job,
+)
 from torch_pdopt.recipes import cifar, mnist, plot, reproduce
 from torch_pdopt.recipes._training import optimizers
 from torch_pdopt.recipes._training.report import read_metrics
@@ -52,7 +58,7 @@ def test_mnist_learns(flags):
 @pytest.mark.usefixtures("idx")
 def test_ddp_under_torchrun_equals_its_simulation(tmp_path):
     flags = "--optimizer ddp --hidden 16 --steps 8"
-    run(torchrun_command(2, "-m", "torch_pdopt.recipes.mnist", *flags.split()), tmp_path)
+    torchrun(tmp_path, 2, ROOT / "recipes/mnist.py", *flags.split())
     real = read_metrics(tmp_path / "runs/mnist-ddp.jsonl")[-1]
     assert real["loss"] == pytest.approx(last(mnist, f"{flags} --simulate 2")["loss"], rel=1e-4)
 
@@ -85,14 +91,14 @@ def test_all_reduce_gets_the_same_centering(twins):
 def test_sigterm_saves_and_the_same_command_resumes(tmp_path):
     flags = "--hidden 16 --steps 400 --eval-every 50 --one-peer --compressor quantize:4 --lr 0.003"
     saving = "--checkpoint-dir saves --checkpoint-every 9999"
-    command = torchrun_command(2, ROOT / "recipes/mnist.py", *f"{flags} {saving}".split())
+    command = [2, ROOT / "recipes/mnist.py", *f"{flags} {saving}".split()]
     metrics, deadline = tmp_path / "runs/mnist-sppdm.jsonl", time.monotonic() + 200
-    with subprocess.Popen(command, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True) as job:
+    with torchrun_job(tmp_path, *command) as job:
         while not (metrics.exists() and metrics.read_text()) and time.monotonic() < deadline:
             time.sleep(0.005)
         job.terminate()
-        assert "the same command resumes" in job.communicate()[1]
-    assert "resumed from step" in run(command, tmp_path).stdout
+    assert "the same command resumes" in (tmp_path / "torchrun.log").read_text()
+    assert "resumed from step" in torchrun(tmp_path, *command)
     records = read_metrics(metrics)
     assert [record["step"] for record in records] == list(range(50, 401, 50))
     assert records[-1]["loss"] == last(mnist, f"{flags} --simulate 2")["loss"]

@@ -10,7 +10,7 @@ def run(args: argparse.Namespace) -> Result:
     size = (
         "--simulate 10"
         if args.paper_size
-        else "--simulate 2 --steps 4 --eval-every 2 --batch-size 4"
+        else "--simulate 2 --steps 2 --eval-every 1 --batch-size 4"
     )
     result = Result()
     for name, flags in [

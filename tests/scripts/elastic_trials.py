@@ -15,6 +15,7 @@ from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from support.elastic import Cluster
+from support.launch import ROOT
 
 FLAGS = "--optimizer pairwise-sgd --hidden 128 --batch-size 128 --epochs 5 --lr 0.1"
 FLAGS += " --checkpoint-dir {disk} --checkpoint-every 50"
@@ -25,7 +26,7 @@ def trial(name, data, directory):
     """A trial that is named by a number kills a random worker or node at a random time."""
     chance, nodes = random.Random(name), set("ab" if name == "added" else "abc")
     kind = chance.choice(["worker", "node"]) if name.isdigit() else name
-    arguments = ["-m", "torch_pdopt.recipes.mnist", "--data", data, *FLAGS.split()]
+    arguments = [ROOT / "recipes/mnist.py", "--data", data, *FLAGS.split()]
     with Cluster(directory, *arguments) as cluster:
 
         def saved():

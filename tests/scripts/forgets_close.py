@@ -13,7 +13,7 @@ if sys.argv[1] == "destroyed":
 weight = torch.zeros(2_000_000, requires_grad=True)
 optimizer = pdopt.SPPDM([weight], lr=0.1, timeout=30)
 for _ in range(3):
-    time.sleep(0.3 * dist.get_rank())
+    time.sleep(0.5 * dist.get_rank())
     (weight - dist.get_rank()).square().mean().backward()
     optimizer.step()
 if sys.argv[1] == "destroyed":

@@ -3,14 +3,12 @@
 import contextlib
 import os
 import signal
-import subprocess
-import sys
 import time
 from pathlib import Path
 
 from torch.distributed import TCPStore
 
-from support.launch import ENVIRONMENT
+from support.launch import start_torchrun
 
 
 class Cluster(contextlib.ExitStack):
@@ -23,18 +21,15 @@ class Cluster(contextlib.ExitStack):
 
     def start(self, node, grace=2):
         patience = f"last_call_timeout={grace},keep_alive_interval=1,keep_alive_max_attempt=5"
-        command = [
-            *(sys.executable, "-m", "torch.distributed.run", "--nnodes=2:3", "--nproc-per-node=1"),
-            *("--max-restarts=9", "--local-addr=127.0.0.1", "--rdzv-backend=c10d", "--rdzv-id=job"),
+        self.agents[node] = start_torchrun(
+            self.directory,
+            self.directory / f"{node}.log",
+            *("--nnodes=2:3", "--nproc-per-node=1", "--max-restarts=9", "--local-addr=127.0.0.1"),
+            *("--rdzv-backend=c10d", "--rdzv-id=job", f"--rdzv-conf=is_host=0,{patience}"),
             f"--rdzv-endpoint=127.0.0.1:{self._rendezvous.port}",
-            f"--rdzv-conf=is_host=0,{patience}",
             *(str(word).format(disk=self.directory / node) for word in self._arguments),
-        ]
-        environment = {**ENVIRONMENT, "TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1"}
-        with (self.directory / f"{node}.log").open("w") as log:
-            self.agents[node] = subprocess.Popen(
-                command, env=environment, cwd=self.directory, stdout=log, stderr=log
-            )
+            TORCH_DISABLE_SHARE_RDZV_TCP_STORE="1",
+        )
         self.callback(self.kill_node, node)
 
     def workers(self, node):
@@ -42,13 +37,13 @@ class Cluster(contextlib.ExitStack):
         return [int(pid) for task in tasks for pid in task.read_text().split()]
 
     def kill_node(self, node):
-        if self.agents[node].poll() is None:
+        if self.agents[node].is_alive():
             workers = self.workers(node)
             self.agents[node].kill()
             for worker in workers:
                 with contextlib.suppress(ProcessLookupError):
                     os.kill(worker, signal.SIGKILL)
-            self.agents[node].wait()
+            self.agents[node].join()
 
     def saves(self, node="*"):
         """The ``(step, rank, world size)`` of every file on a node's disk."""
@@ -58,13 +53,13 @@ class Cluster(contextlib.ExitStack):
     def wait_for(self, condition, patience=200):
         deadline = time.monotonic() + patience
         while not condition():
-            running = any(agent.poll() is None for agent in self.agents.values())
+            running = any(agent.is_alive() for agent in self.agents.values())
             assert condition() or (running and time.monotonic() < deadline), self.logs()
             time.sleep(0.02)
 
     def finish(self, *nodes):
-        self.wait_for(lambda: all(self.agents[node].poll() is not None for node in nodes))
-        assert all(self.agents[node].returncode == 0 for node in nodes), self.logs()
+        self.wait_for(lambda: not any(self.agents[node].is_alive() for node in nodes))
+        assert all(self.agents[node].exitcode == 0 for node in nodes), self.logs()
 
     def logs(self):
         return "\n".join(path.read_text() for path in sorted(self.directory.glob("*.log")))

@@ -1,5 +1,7 @@
 """Real processes on loopback: forked from a warm server, or started by torchrun."""
 
+import contextlib
+import gc
 import importlib.util
 import multiprocessing
 import os
@@ -14,6 +16,7 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
+import torch.distributed.run
 
 import torch_pdopt as pdopt
 
@@ -23,12 +26,22 @@ if sys.platform != "linux":
     del ENVIRONMENT["GLOO_SOCKET_IFNAME"]
 
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(["torch_pdopt", "torch._dynamo", "pytest"])
+_context.set_forkserver_preload(
+    ["pytest", "torch._dynamo", "torch.distributed.run", "torch_pdopt.recipes.reproduce"]
+)
+
+
+def _settle_in():
+    gc.freeze()  # or each scan of the live objects would copy the server's pages
+    os.environ.update(ENVIRONMENT)
+    torch.set_num_threads(1)
+    if hasattr(os, "SCHED_BATCH"):
+        # With more ranks than cores, gloo's thread preempts the holder of a lock and spins on it.
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def _worker(fn, rank, world_size, directory, backend):
-    os.environ.update(ENVIRONMENT)
-    torch.set_num_threads(1)
+    _settle_in()
     if backend == "nccl":
         torch.cuda.set_device(rank)
     dist.init_process_group(backend, f"file://{directory}/store", rank=rank, world_size=world_size)
@@ -100,14 +113,56 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def on_one_node(ranks):
+    return [f"--nproc-per-node={ranks}", "--master-addr=127.0.0.1", f"--master-port={free_port()}"]
+
+
 def torchrun_command(ranks, *arguments):
-    launcher = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={ranks}"]
     return [
-        *launcher,
-        "--master-addr=127.0.0.1",
-        f"--master-port={free_port()}",
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        *on_one_node(ranks),
         *map(str, arguments),
     ]
+
+
+def _agent(arguments, directory, log, variables):
+    _settle_in()
+    os.environ.update(variables)
+    os.chdir(directory)
+    with log.open("a") as file:
+        for stream in (1, 2):
+            os.dup2(file.fileno(), stream)
+    torch.distributed.run.main(["--run-path", "--start-method=fork", *map(str, arguments)])
+
+
+def start_torchrun(directory, log, *arguments, **variables):
+    """torchrun's own agent, forked warm like its workers. These end without running ``atexit``."""
+    log.touch()
+    agent = _context.Process(target=_agent, args=(arguments, directory, log, variables))
+    agent.start()
+    return agent
+
+
+@contextlib.contextmanager
+def torchrun_job(directory, ranks, *arguments):
+    """Yields the agent, and waits for it on exit. The output is added to ``torchrun.log``."""
+    agent = start_torchrun(directory, directory / "torchrun.log", *on_one_node(ranks), *arguments)
+    try:
+        yield agent
+        agent.join(200)
+    finally:
+        agent.terminate()
+        agent.join(60)
+
+
+def torchrun(directory, ranks, *arguments):
+    with torchrun_job(directory, ranks, *arguments) as agent:
+        pass
+    output = (directory / "torchrun.log").read_text()
+    assert agent.exitcode == 0, output
+    return output
 
 
 def run(command, cwd, check=True):
