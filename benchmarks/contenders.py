@@ -91,7 +91,7 @@ CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
         _ours, pdopt.CompressedPD, one_peer=True, compressor=TopK(0.1)
     ),
 }
-_ON_REQUEST = ("centering", "compiled", "fp16", "uncompressed", "SPPDM", "CompressedPD")
+_ON_REQUEST = ("centering", "fp16", "uncompressed", "SPPDM", "CompressedPD")
 USUAL = [
     *(name for name in CONTENDERS if not any(word in name for word in _ON_REQUEST)),
     "SPPDM, one peer, 4 bits",

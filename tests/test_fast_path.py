@@ -75,6 +75,20 @@ def test_pairwise_sgd_on_a_ring_keeps_four_copies():
     }
 
 
+def test_on_gloo_every_receive_is_posted_before_the_first_chunk_leaves(monkeypatch):
+    def posts(rank):
+        optimizer = pdopt.PairwiseSGD([torch.ones(30, requires_grad=True)])
+        optimizer.step()
+        real, counts = optimizer._transport.post, []
+        optimizer._transport.post = lambda *b: counts.append(tuple(map(len, b))) or real(*b)
+        optimizer.step()
+        return counts
+
+    monkeypatch.setattr(_device, "chunk_size", lambda *_: 10)
+    header, receive, send = (1, 1), (0, 1), (1, 0)
+    assert pdopt.simulate(posts, 2) == [[header, *[receive] * 3, *[send] * 3]] * 2
+
+
 def test_nothing_is_allocated_for_features_that_are_off():
     def buffers(rank, **settings):
         optimizer = pdopt.SPPDM([param := torch.ones(3, requires_grad=True)], 0.1, **settings)
@@ -144,17 +158,17 @@ def test_block_boundaries_change_nothing(name, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("method", "sizes"),
+    ("method", "sizes", "bits"),
     [
-        (pdopt.SPPDM, (700, 30)),
-        (partial(pdopt.PairwiseSGD, momentum=0.9), (700, 68)),
-        (pdopt.PairwiseAdamW, (700, 30)),
+        (pdopt.SPPDM, (700, 30), 4),
+        (partial(pdopt.PairwiseSGD, momentum=0.9), (700, 68), 3),  # whole rows, in two planes
+        (pdopt.PairwiseAdamW, (700, 30), 4),
     ],
 )
-def test_compiled_steps_match_eager_ones_and_survive_a_schedule(method, sizes):
+def test_compiled_steps_match_eager_ones_and_survive_a_schedule(method, sizes, bits):
     def agent(rank, compile):
         params = [torch.linspace(-1, 1, size).double().requires_grad_() for size in sizes]
-        optimizer = method(params, 0.1, compressor=Quantize(4), compile=compile)
+        optimizer = method(params, 0.1, compressor=Quantize(bits), compile=compile)
         for index in range(8):
             pdopt.agents.gather(None)
             torch._dynamo.config.error_on_recompile = index >= 3
