@@ -1,6 +1,7 @@
 """What a step may cost: allocations, kernel launches, host reads and recompilations."""
 
 import gc
+import sys
 import tracemalloc
 from collections import Counter
 from functools import partial
@@ -52,8 +53,9 @@ def record_a_step(sizes, name, dtype=torch.float32, **options):
 @pytest.mark.parametrize("name", [name for name in WITH_GRADIENTS if name != "ConstrainedPDA"])
 def test_a_step_allocates_nothing_of_the_models_size(name):
     options = {"compressor": TopK(0.1)} if name.startswith("Compressed") else {}
-    recorders = record_a_step([2_000_000, 10, 20], name, torch.bfloat16, prox=L1(0.1), **options)
-    assert 0 < max(recorder.largest for recorder in recorders) < 2_000_000
+    size = 8 * _device.chunk_size(torch.device("cpu"), compiled=False)
+    recorders = record_a_step([size, 10, 20], name, torch.bfloat16, prox=L1(0.1), **options)
+    assert 0 < max(recorder.largest for recorder in recorders) < size  # not even a byte per value
 
 
 @pytest.mark.parametrize("name", ["PairwiseSGD", "PairwiseSGD-whole-interval-2"])
@@ -191,20 +193,23 @@ def test_compiled_steps_match_eager_ones_and_survive_a_schedule(method, sizes, b
     torch.testing.assert_close(compiled, eager)
 
 
-def memory_growth(rank):
+def memory_growth(name, rank):
     model = Net()
-    optimizer = TABLE["SPPDM-one-peer-4-bits"](model.parameters())
+    optimizer = TABLE[name](model.parameters())
     tracemalloc.start()
     used = []
     for _ in range(2):
-        train(model, optimizer, rank, 600)
+        train(model, optimizer, rank, 200)
         gc.collect()
+        # Python keeps a few thousand of the attribute names that torch's C++ has looked up.
+        getattr(sys, "_clear_internal_caches", sys._clear_type_cache)()
         used.append(tracemalloc.get_traced_memory()[0])
     return used[1] - used[0]
 
 
-def test_steps_leave_no_objects_behind():
-    assert max(processes(memory_growth, 2)) < 600 * 32  # less than one float object per step
+@pytest.mark.parametrize("name", ["PairwiseSGD", "SPPDM-one-peer-4-bits"])
+def test_steps_leave_no_objects_behind(name):
+    assert max(processes(partial(memory_growth, name), 2)) < 200 * 8  # less than a pointer per step
 
 
 class OneHandle:
