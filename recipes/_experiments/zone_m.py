@@ -69,6 +69,6 @@ def compare(result: Result, agents: int, instances: int, steps: int) -> None:
 
 def run(args: argparse.Namespace) -> Result:
     result = Result()
-    for agents in (10, 20, 40) if args.paper_size else (4,):
+    for agents in (10, 20, 40, 80) if args.paper_size else (4,):
         compare(result, agents, *((10, 1000) if args.paper_size else (2, 60)))
     return result

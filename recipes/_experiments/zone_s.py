@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import statistics
 from functools import partial
 from typing import Any
 
@@ -55,9 +56,14 @@ def instance(agents: int, size: int, steps: int, seed: int) -> dict[str, Curves]
 
 
 def run(args: argparse.Namespace) -> Result:
-    agents, size, steps, count = (10, 100, 1000, 5) if args.paper_size else (4, 10, 60, 2)
+    agents, size, steps, count = (10, 100, 1000, 20) if args.paper_size else (4, 10, 60, 2)
     instances = [instance(agents, size, steps, seed) for seed in range(count)]
     result = Result()
     for name in instances[0]:
-        result.add(f"{agents} agents", name, mean_of([each[name] for each in instances]))
+        curves = [each[name] for each in instances]
+        result.add(f"{agents} agents", name, mean_of(curves))
+        # The final gaps span many orders of magnitude, so their mean shows only the worst.
+        result.table[f"median instance: {name}"] = {
+            "gap": statistics.median(each["gap"][-1] for each in curves)
+        }
     return result
