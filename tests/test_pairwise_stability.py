@@ -4,8 +4,8 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.pairwise import coefficients
-from torch_pdopt._core.settings import Settings
 from torch_pdopt.topology import Topology
 
 NAMED = ("ring", "path", "star", "grid", "torus", "exponential", "complete")

@@ -8,7 +8,7 @@ import torch
 
 import torch_pdopt as pdopt
 from support.table import TABLE, Net, train, weights
-from torch_pdopt._core import serialization
+from torch_pdopt._core.state import serialization
 
 RELEASED = Path(__file__).parents[1] / "formats"
 

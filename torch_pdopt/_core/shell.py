@@ -13,19 +13,13 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import _device
-from torch_pdopt._core import (
-    averaging,
-    inspection,
-    keywords,
-    layout,
-    levels,
-    ownership,
-    serialization,
-)
-from torch_pdopt._core.bucket import Bucket, State
-from torch_pdopt._core.gradients import Screening, screen
-from torch_pdopt._core.objective import Closure
-from torch_pdopt._core.settings import checked
+from torch_pdopt._core.checks import inspection, keywords, ownership
+from torch_pdopt._core.checks.settings import checked
+from torch_pdopt._core.gradients.objective import Closure
+from torch_pdopt._core.gradients.screening import Screening, screen
+from torch_pdopt._core.ranks import averaging, levels
+from torch_pdopt._core.state import layout, serialization
+from torch_pdopt._core.state.bucket import Bucket, State
 from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.wire import Stats, Wire
 from torch_pdopt._flat import FlatGradients, is_sharded

@@ -5,9 +5,9 @@ from functools import partial
 
 import torch
 
-from torch_pdopt._core.bucket import Bucket
-from torch_pdopt._core.gradients import Screening
+from torch_pdopt._core.gradients.screening import Screening
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, heavy_ball_form
+from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._flat import FlatGradients
 from torch_pdopt.baselines._dsgd import GossipOptimizer
 

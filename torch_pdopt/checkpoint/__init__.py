@@ -11,9 +11,9 @@ from torch import nn
 from torch.optim import Optimizer
 
 from torch_pdopt import _rng
-from torch_pdopt._core import serialization
-from torch_pdopt._core.levels import Job
+from torch_pdopt._core.ranks.levels import Job
 from torch_pdopt._core.shell import Shell
+from torch_pdopt._core.state import serialization
 from torch_pdopt._flat import is_sharded
 from torch_pdopt._transport import connect
 from torch_pdopt.checkpoint import _files, _models, _recovery

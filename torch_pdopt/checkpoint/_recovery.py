@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from torch_pdopt._core.averaging import is_running_statistic
+from torch_pdopt._core.ranks.averaging import is_running_statistic
 from torch_pdopt._exchange import collectives
 from torch_pdopt._transport import Transport
 from torch_pdopt.checkpoint import _files

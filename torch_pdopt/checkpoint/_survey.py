@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from torch_pdopt._core.levels import Job
+from torch_pdopt._core.ranks.levels import Job
 from torch_pdopt._exchange.collectives import together
 from torch_pdopt.checkpoint import _files
 from torch_pdopt.checkpoint._files import Content, Save

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import nn
 
-from torch_pdopt._core import averaging
+from torch_pdopt._core.ranks import averaging
 from torch_pdopt._core.shell import Shell
 from torch_pdopt._exchange.collectives import together
 from torch_pdopt._transport import connect

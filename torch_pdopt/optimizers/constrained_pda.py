@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.objective import Closure
+from torch_pdopt._core.checks.settings import Schedule, Settings, checked
+from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.overlapped.coefficients import Coefficients, perturbation, proximal_weight
 from torch_pdopt._core.overlapped.update import Update, update_group
-from torch_pdopt._core.settings import Schedule, Settings, checked
 from torch_pdopt._core.shell import Shell
 from torch_pdopt._transport import Group, Transport, alone
 from torch_pdopt.prox import ProxFunction

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import theory
-from torch_pdopt._core.objective import Closure, Objective, require_closure, solve
+from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure, solve
 from torch_pdopt._core.star.optimizer import PerAgent, Pick, StarOptimizer, StarOptions
 from torch_pdopt.prox import ProxFunction
 from torch_pdopt.solvers import Solver, default_solver

@@ -3,7 +3,7 @@
 from typing import Any
 
 from torch_pdopt import theory
-from torch_pdopt._core.objective import Closure, require_closure
+from torch_pdopt._core.gradients.objective import Closure, require_closure
 from torch_pdopt._core.star.optimizer import StarOptimizer
 
 

@@ -5,12 +5,12 @@ from typing import Unpack
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.bucket import Bucket
+from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.pairwise import coefficients, rules
 from torch_pdopt._core.pairwise.coefficients import Coefficients
 from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer, PairwiseOptions
 from torch_pdopt._core.pairwise.update import Rule
-from torch_pdopt._core.settings import Settings
+from torch_pdopt._core.state.bucket import Bucket
 
 
 class PairwiseAdamW(PairwiseOptimizer):

@@ -7,11 +7,11 @@ from typing import Unpack
 import torch
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.bucket import Bucket
+from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, learning_rate_form
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.overlapped.update import Link
-from torch_pdopt._core.settings import Settings
+from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange.channels import Channel, OccasionalChannel
 
 

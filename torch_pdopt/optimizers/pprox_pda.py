@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.bucket import Bucket
-from torch_pdopt._core.gradients import Screening
+from torch_pdopt._core.checks.settings import Schedule, Settings, checked
+from torch_pdopt._core.gradients.screening import Screening
 from torch_pdopt._core.overlapped.coefficients import (
     Coefficients,
     Form,
@@ -20,7 +20,7 @@ from torch_pdopt._core.overlapped.coefficients import (
 )
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.overlapped.partial_consensus import PartialConsensus
-from torch_pdopt._core.settings import Schedule, Settings, checked
+from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._flat import FlatGradients
 
 

@@ -4,6 +4,7 @@ from typing import Self, Unpack
 
 from torch.optim.optimizer import ParamsT
 
+from torch_pdopt._core.checks.settings import Schedule, Settings
 from torch_pdopt._core.overlapped.coefficients import (
     Coefficients,
     Form,
@@ -11,7 +12,6 @@ from torch_pdopt._core.overlapped.coefficients import (
     penalty_form,
 )
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
-from torch_pdopt._core.settings import Schedule, Settings
 
 
 class ProxGPDA(GraphOptimizer):

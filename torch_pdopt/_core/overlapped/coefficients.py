@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from torch_pdopt._core import centering
-from torch_pdopt._core.settings import Settings, checked
+from torch_pdopt._core.checks.settings import Settings, checked
+from torch_pdopt._core.gradients import centering
 from torch_pdopt.compress._base import COARSE
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_pdopt._core.bucket import Bucket
+from torch_pdopt._core.state.bucket import Bucket
 
 
 def iterate(bucket: Bucket, lookahead: float) -> Tensor:

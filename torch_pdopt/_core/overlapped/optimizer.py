@@ -11,14 +11,14 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import _device
-from torch_pdopt._core.bucket import Bucket, State
-from torch_pdopt._core.gradients import Screening
-from torch_pdopt._core.objective import Closure, Objective, require_closure
+from torch_pdopt._core.checks.settings import Settings
+from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure
+from torch_pdopt._core.gradients.screening import Screening
 from torch_pdopt._core.overlapped import lookahead
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
 from torch_pdopt._core.overlapped.update import Link, Update, update_group
-from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.shell import Shell, ShellOptions
+from torch_pdopt._core.state.bucket import Bucket, State
 from torch_pdopt._exchange.channels import Channel, CompressedChannel, DenseChannel
 from torch_pdopt._exchange.rounds import Exchange
 from torch_pdopt._flat import FlatGradients

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_pdopt._core.bucket import Bucket
 from torch_pdopt._core.overlapped.update import Link
+from torch_pdopt._core.state.bucket import Bucket
 
 
 class PartialConsensus:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._core.bucket import Bucket, apply_prox
-from torch_pdopt._core.gradients import Screening
+from torch_pdopt._core.gradients.screening import Screening
 from torch_pdopt._core.kernels import Scalar, place
 from torch_pdopt._core.overlapped import rules
 from torch_pdopt._core.overlapped.coefficients import Coefficients
+from torch_pdopt._core.state.bucket import Bucket, apply_prox
 from torch_pdopt._flat import Block, FlatGradients
 from torch_pdopt.prox import ProxFunction
 

@@ -5,8 +5,8 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.pairwise.rules import Scalars
-from torch_pdopt._core.settings import Settings
 
 _FIRST_ROUNDS = 10
 _SHORTEST_PERIOD = 9

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._core import centering, inspection
-from torch_pdopt._core.bucket import Bucket, apply_prox, is_elementwise
-from torch_pdopt._core.objective import Closure
+from torch_pdopt._core.checks import inspection
+from torch_pdopt._core.checks.settings import Settings, counted
+from torch_pdopt._core.gradients import centering
+from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.pairwise.coefficients import Cadence, Coefficients
 from torch_pdopt._core.pairwise.update import Action, Chunks, Rule, Update
-from torch_pdopt._core.settings import Settings, counted
 from torch_pdopt._core.shell import Shell, ShellOptions
+from torch_pdopt._core.state.bucket import Bucket, apply_prox, is_elementwise
 from torch_pdopt._exchange.headers import Headers
 from torch_pdopt._exchange.meetings import Meeting
 from torch_pdopt._flat import is_large, local

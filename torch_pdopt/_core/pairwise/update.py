@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._core.bucket import Bucket
-from torch_pdopt._core.gradients import Screening
+from torch_pdopt._core.gradients.screening import Screening
 from torch_pdopt._core.kernels import Scalar, place, regularised
 from torch_pdopt._core.pairwise import rules
 from torch_pdopt._core.pairwise.coefficients import Coefficients
+from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange import codecs
 from torch_pdopt._exchange.meetings import Meeting
 from torch_pdopt._flat import FlatGradients

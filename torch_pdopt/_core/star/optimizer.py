@@ -9,10 +9,16 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.bucket import apply_prox
-from torch_pdopt._core.objective import Closure, Objective, closure_gradients, finite_value, solve
-from torch_pdopt._core.settings import Settings, checked
+from torch_pdopt._core.checks.settings import Settings, checked
+from torch_pdopt._core.gradients.objective import (
+    Closure,
+    Objective,
+    closure_gradients,
+    finite_value,
+    solve,
+)
 from torch_pdopt._core.shell import Shell, ShellOptions
+from torch_pdopt._core.state.bucket import apply_prox
 from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.hub import Hub
 from torch_pdopt.prox import ProxFunction

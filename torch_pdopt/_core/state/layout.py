@@ -8,8 +8,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_pdopt import _device
-from torch_pdopt._core import inspection, ownership, serialization
-from torch_pdopt._core.bucket import Bucket
+from torch_pdopt._core.checks import inspection, ownership
+from torch_pdopt._core.state import serialization
+from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange.collectives import digest
 from torch_pdopt._transport import Transport
 

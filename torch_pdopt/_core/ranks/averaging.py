@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_pdopt._core.inspection import trainable
+from torch_pdopt._core.checks.inspection import trainable
 from torch_pdopt._exchange import collectives
 from torch_pdopt._flat import local
 from torch_pdopt._transport import Transport

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._core.centering import Centering
+from torch_pdopt._core.gradients.centering import Centering
 from torch_pdopt._core.kernels import Scalar, regularised
 from torch_pdopt._flat import Block, FlatParameters
 from torch_pdopt.prox import Prox, ProxFunction

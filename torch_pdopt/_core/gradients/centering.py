@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._core.settings import checked
+from torch_pdopt._core.checks.settings import checked
 from torch_pdopt._flat import Block, FlatParameters
 
 _NARROWEST_FILTER = 16

@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
-from torch_pdopt._core import ownership
-from torch_pdopt._core.bucket import is_elementwise
+from torch_pdopt._core.checks import ownership
+from torch_pdopt._core.state.bucket import is_elementwise
 from torch_pdopt._flat import is_sharded, local, memory_order
 from torch_pdopt.prox import Prox
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _rng
-from torch_pdopt._core.bucket import Bucket, apply_prox
-from torch_pdopt._core.gradients import NotFiniteError, is_finite
+from torch_pdopt._core.gradients.screening import NotFiniteError, is_finite
+from torch_pdopt._core.state.bucket import Bucket, apply_prox
 from torch_pdopt._flat import FlatGradients
 from torch_pdopt.estimators import Estimator
 from torch_pdopt.solvers import Solver, Subproblem

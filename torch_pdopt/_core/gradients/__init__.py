@@ -1,0 +1,1 @@
+"""The work on gradients before a rule sees them."""

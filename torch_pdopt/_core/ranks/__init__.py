@@ -1,0 +1,1 @@
+"""What concerns all the ranks at once, outside a step."""
