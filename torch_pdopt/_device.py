@@ -5,11 +5,14 @@ import functools
 import mmap
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+
+ROW = 256
+"""The values that share one scale of a quantiser, and one parameter group's scalars."""
 
 _CACHE_BLOCK = 1 << 18
 _HUGE_PAGE = 1 << 21
@@ -48,7 +51,7 @@ def zeros_like(flat: Tensor) -> Tensor:
     return zeros(flat.numel(), flat.dtype, flat.device)
 
 
-def upload(values: list[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+def upload(values: Sequence[Any], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Put Python numbers on ``device`` without making the host wait."""
     tensor = torch.tensor(values, dtype=dtype, device="cpu", pin_memory=device.type == "cuda")
     return tensor.to(device, non_blocking=True)
@@ -60,7 +63,8 @@ def compiled(kernel: Callable[..., Any], dynamic: bool | None = True) -> Callabl
 
     With ``dynamic=None`` the sizes that never change, such as a row's length, stay constants.
     """
-    return torch.compile(kernel, dynamic=dynamic)
+    # One kernel serves every optimizer of the process, with whichever features each has.
+    return torch.compile(kernel, dynamic=dynamic, recompile_limit=64)
 
 
 class LateReader:

@@ -11,6 +11,8 @@ from torch import Tensor
 Schedule = float | Callable[[int], float]
 """A number, or a function of the step, which counts from 1."""
 
+_NUMBERS = (float, int, Tensor, numbers.Real)  # the abstract class last, as it is slow to ask
+
 
 @functools.cache
 def _bounds(interval: str) -> tuple[float, float]:
@@ -20,7 +22,7 @@ def _bounds(interval: str) -> tuple[float, float]:
 
 def checked(name: str, value: Any, interval: str) -> float:
     """``value`` as a float, if it lies in an interval such as ``"[0, 1)"``."""
-    if not isinstance(value, numbers.Real | Tensor):
+    if not isinstance(value, _NUMBERS):
         raise TypeError(f"{name} must be a number, got {value!r}")
     number, (low, high) = float(value), _bounds(interval)
     above = number >= low if interval[0] == "[" else number > low
@@ -30,9 +32,10 @@ def checked(name: str, value: Any, interval: str) -> float:
     return number
 
 
-def counted(name: str, value: Any) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1:
-        raise ValueError(f"{name} must be a positive integer, got {value!r}")
+def counted(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | numbers.Integral) or value < least:
+        kind = "positive" if least else "non-negative"
+        raise ValueError(f"{name} must be a {kind} integer, got {value!r}")
     return int(value)
 
 

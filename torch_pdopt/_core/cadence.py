@@ -1,0 +1,44 @@
+"""When the ranks meet, and which of their meetings carry more than the weights."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+_FIRST_ROUNDS = 10
+_SHORTEST_PERIOD = 9
+
+
+@dataclass(frozen=True)
+class Cadence:
+    """The ranks meet ``rounds`` times after every ``interval``-th step."""
+
+    matchings: int
+    rounds: int = 1
+    interval: int = 1
+
+    def rounds_until(self, step: int) -> int:
+        return step // self.interval * self.rounds
+
+    def rounds_after(self, step: int) -> range:
+        """The numbers of those rounds, which count from 1 through the run."""
+        return range(self.rounds_until(step - 1) + 1, self.rounds_until(step) + 1)
+
+    def moment_weight(self, number: int) -> int:
+        """``n``: the rounds that this one stands for if it carries Adam's ``v``, or else 0."""
+        if number <= _FIRST_ROUNDS:
+            return 1
+        period = self._period(_SHORTEST_PERIOD)
+        return 0 if number % period else period
+
+    def learns(self, step: int, joined: int) -> bool:
+        """Whether deflation learns: in the first ten rounds, then in about one step of nine."""
+        if step % self.interval:
+            return False
+        if self.rounds_until(step - 1) - self.rounds_until(joined) < _FIRST_ROUNDS:
+            return True
+        shortest = 1 if self.interval >= 8 else math.ceil(_SHORTEST_PERIOD / self.interval)
+        return step // self.interval % self._period(shortest) == 0
+
+    def _period(self, shortest: int) -> int:
+        """One that shared a factor with the matchings would never reach some of them."""
+        return next(n for n in itertools.count(shortest) if math.gcd(n, self.matchings) == 1)

@@ -1,0 +1,94 @@
+"""The quantiser, on rows of ``ROW`` values that share a scale.
+
+Each function is given room for its temporaries when it runs eagerly, and ``None`` when compiled.
+A code's bits are split into planes of width 8, 4, 2 or 1. A byte of a plane holds codes that lie
+far apart in the row, so that every operation runs over contiguous memory.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_pdopt import _device
+from torch_pdopt._device import ROW
+
+_PLANE = ROW // 8  # the bytes of a row that one bit takes
+
+
+class Fields(NamedTuple):
+    """Views of a message, which holds the scales and then the packed codes."""
+
+    scales: Tensor
+    packed: Tensor
+
+    @classmethod
+    def of(cls, message: Tensor, rows: int, bits: int, dtype: torch.dtype) -> "Fields":
+        scales, packed = message.tensor_split([len(message) - rows * _PLANE * bits])
+        return cls(
+            scales.view(dtype)[:, None].expand(rows, 1).detach(), packed.view(rows, -1).detach()
+        )
+
+
+def top_level(bits: int) -> int:
+    return 2 ** (bits - 1) - 1
+
+
+def _planes(bits: int) -> list[tuple[int, int, slice]]:
+    """The lowest bit, the width and the bytes of each plane."""
+    widths = [width for width in (8, 4, 2, 1) if bits & width]
+    lows = [sum(widths[:index]) for index in range(len(widths))]
+    return [(a, w, slice(_PLANE * a, _PLANE * (a + w))) for a, w in zip(lows, widths, strict=True)]
+
+
+def peaks(rows: Tensor) -> Tensor:
+    if _device.on_host(rows.device) and not torch.compiler.is_compiling():
+        # Two vectorised reads of cached rows are quicker than the one that a norm takes.
+        return torch.maximum(rows.amax(1, keepdim=True), rows.amin(1, keepdim=True).neg_())
+    return torch.linalg.vector_norm(rows, torch.inf, dim=1, keepdim=True)
+
+
+def nearest_codes(rows: Tensor, scales: Tensor, bits: int, out: Tensor | None) -> Tensor:
+    """Round ``rows``, which may be overwritten, to multiples of the scale; ties go to even."""
+    divisors = scales.clamp(min=torch.finfo(scales.dtype).tiny)
+    if out is None:  # the compiler vectorises only shifts that are wider than a byte
+        return (rows / divisors).round().to(torch.int32) + top_level(bits)
+    # Adding this leaves the nearest integer in a float's lowest bits.
+    rounder = scales.new_full([ROW], 1.5 / torch.finfo(rows.dtype).eps)
+    torch.addcdiv(rounder, rows, divisors, out=rows)
+    integers = rows.view(torch.int32 if rows.dtype == torch.float32 else torch.int64)
+    return out.copy_(integers).add_(top_level(bits))
+
+
+def pack(codes: Tensor, packed: Tensor, bits: int) -> None:
+    """``codes`` is overwritten."""
+    for low_bit, width, place in _planes(bits):
+        is_last = low_bit + width == bits
+        merged, *others = (codes if is_last else codes & (2**width - 1)).chunk(8 // width, dim=1)
+        for position, part in enumerate(others, start=1):
+            out = packed[:, place] if codes.dtype == packed.dtype else None
+            merged = torch.add(merged, part, alpha=1 << (position * width), out=out)
+        if not others or codes.dtype != packed.dtype:
+            packed[:, place] = merged
+        if not is_last:
+            codes >>= width
+
+
+def encode(rows: Tensor, message: Fields, bits: int, codes: Tensor | None) -> None:
+    """Write ``rows``, which may be overwritten, with the largest of each on the top level."""
+    message.scales.copy_(scales := peaks(rows).div_(top_level(bits)))
+    pack(nearest_codes(rows, scales, bits, codes), message.packed, bits)
+
+
+def levels(packed: Tensor, bits: int, out: Tensor | None) -> Tensor:
+    """The signed integers that the scales multiply; with one bit, 0 or 1."""
+    total = None
+    for low_bit, width, place in _planes(bits):
+        merged = packed[:, None, place].to(torch.int32 if out is None else torch.uint8)
+        shifts = torch.arange(0, 8, width, dtype=merged.dtype, device=merged.device)[:, None]
+        room = None if out is None or low_bit else out.view(len(out), 8 // width, -1)
+        plane = torch.bitwise_right_shift(merged, shifts, out=room).flatten(1)
+        plane &= 2**width - 1
+        total = plane if total is None else total.add_(plane, alpha=1 << low_bit)
+    assert total is not None
+    return (total if out is None else total.view(torch.int8)).sub_(top_level(bits))
