@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 
+from torch_pdopt._core.cadence import Cadence
 from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.pairwise import coefficients
 from torch_pdopt.topology import Topology
@@ -33,9 +34,7 @@ def growth(topology, momentum, dual, rounds=1, interval=1, nesterov=False, lr=1.
         "dual": dual,
         "weight_decay": 0,
     }
-    now = coefficients.sgd(
-        Settings(group, 1), coefficients.Cadence(len(matchings), rounds, interval)
-    )
+    now = coefficients.sgd(Settings(group, 1), Cadence(len(matchings), rounds, interval))
     x, b, mu = np.eye(3 * size).reshape(3, size, -1)
     for number in range(len(matchings) * rounds):
         for _ in range(interval if number % rounds == 0 else 0):

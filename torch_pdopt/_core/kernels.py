@@ -24,16 +24,34 @@ def add(base: Tensor, term: Tensor, scale: Scalar, out: Tensor | None) -> Tensor
     return torch.add(base, term, alpha=scale, out=out)
 
 
-def add_product(target: Tensor, first: Tensor, second: Tensor, scale: Scalar) -> Tensor:
-    """``target += scale·first·second``."""
+def add_product(
+    target: Tensor, first: Tensor, second: Tensor, scale: Scalar, spare: Tensor | None
+) -> Tensor:
+    """``target += scale·first·second``. ``spare`` may be ``first``."""
     if isinstance(scale, Tensor):
-        return target.addcmul_(first * scale, second)
+        return target.addcmul_(torch.mul(first, scale, out=spare), second)
     return target.addcmul_(first, second, value=scale)
+
+
+def add_quotient(
+    target: Tensor, first: Tensor, second: Tensor, scale: Scalar, spare: Tensor | None
+) -> Tensor:
+    """``target += scale·first/second``. ``spare`` may be ``second``."""
+    if isinstance(scale, Tensor):
+        return target.addcmul_(torch.div(first, second, out=spare), scale)
+    return target.addcdiv_(first, second, value=scale)
 
 
 def drop(force: Tensor, skip: Tensor | None, out: Tensor | None) -> Tensor:
     """Zero if ``skip`` is true, whatever ``force`` holds."""
     return force if skip is None else torch.where(skip, force.new_zeros(()), force, out=out)
+
+
+def corrected(
+    force: Tensor, dual: Tensor | None, skip: Tensor | None, out: Tensor | None
+) -> Tensor:
+    """``force + μ``, or zero after an overflow."""
+    return drop(force if dual is None else torch.add(force, dual, out=out), skip, out)
 
 
 def regularised(

@@ -22,7 +22,7 @@ from torch_pdopt._core.state import layout, serialization
 from torch_pdopt._core.state.bucket import Bucket, State
 from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.wire import Stats, Wire
-from torch_pdopt._flat import FlatGradients, is_sharded
+from torch_pdopt._flat import Gradients, is_sharded
 from torch_pdopt._transport import Group, PeerError, Transport, connect
 from torch_pdopt.prox import ProxFunction
 
@@ -70,8 +70,9 @@ class Shell(layout.BucketedOptimizer):
         **options: Any,
     ) -> None:
         self._transport = self._connect(process_group)
-        self._sync_init = sync_init
+        self._sync_init, self._model = sync_init, model
         self._idle_steps = 0
+        self._error_after_step: Exception | None = None
         self._compiled = self._constructed = self._left_note = self._averaging = False
         self._method = type(self).__name__
         self._claim = ownership.Claim()
@@ -130,6 +131,10 @@ class Shell(layout.BucketedOptimizer):
         """Take step ``self._steps + 1``, or raise before changing anything."""
         raise NotImplementedError
 
+    def _is_whole(self) -> bool:
+        """False in the middle of a step, or after one that failed there."""
+        return self._wire.failure is None
+
     def _read_iterate(self, bucket: Bucket) -> Tensor:
         return bucket.read()
 
@@ -163,7 +168,10 @@ class Shell(layout.BucketedOptimizer):
         for bucket in self._buckets:
             bucket.push()
         if self._steps == 1:
-            levels.warn_if_wrapped_in_ddp(self._trainable, self._transport)
+            levels.warn_if_wrapped_in_ddp(self._shared_params, self._transport)
+        error_after_step, self._error_after_step = self._error_after_step, None
+        if error_after_step is not None:
+            raise error_after_step
         return loss
 
     def synchronize(self) -> None:
@@ -322,7 +330,7 @@ class Shell(layout.BucketedOptimizer):
         for bucket in self._buckets:
             bucket.pull()
 
-    def _screen(self, gradients: list[FlatGradients]) -> Screening:
+    def _screen(self, gradients: list[Gradients]) -> Screening:
         idle = all(gradient is None for bucket in gradients for gradient in bucket)
         self._idle_steps = self._idle_steps + 1 if idle else 0
         if self._idle_steps == _IDLE_STEPS_BEFORE_WARNING:

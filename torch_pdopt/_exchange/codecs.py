@@ -15,44 +15,41 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt.compress import Compressor, Quantize
-from torch_pdopt.compress._planes import ROW, Planes
-from torch_pdopt.compress._quantize import decode_rows, encode_rows
+from torch_pdopt._flat import Block, FlatParameters
+from torch_pdopt.compress import Compressor, Quantize, _rows
+from torch_pdopt.compress._rows import Fields
 
 Use = Callable[[Tensor], None]
 """Takes the gap. It may overwrite ``scratch[1]``."""
+Pair = tuple[Tensor, Tensor]
+_NO_ROOM = (None, None)
 
 
 class Workspace:
-    """The temporaries that the chunks of a bucket share, each padded to whole rows."""
+    """The temporaries that the chunks of a bucket share: two of floats and two of bytes."""
 
-    def __init__(self, longest: int, dtype: torch.dtype, device: torch.device) -> None:
-        self._floats = torch.empty(2 * _padded(longest), dtype=dtype, device=device)
+    def __init__(self, bucket: FlatParameters) -> None:
+        self._floats = torch.empty(2, bucket.longest, dtype=bucket.dtype, device=bucket.device)
 
     @cached_property
     def _bytes(self) -> Tensor:
-        return self._floats.new_empty(2 * len(self._floats), dtype=torch.uint8)
+        return torch.empty_like(self._floats, dtype=torch.uint8)
 
-    def floats(self, size: int) -> Tensor:
-        return self._floats[: 2 * _padded(size)].view(2, -1, ROW).detach()
+    def floats(self, block: Block) -> Pair:
+        return block.fitted(self._floats[0]), block.fitted(self._floats[1])
 
-    def bytes(self, size: int) -> Tensor:
-        return self._bytes[: 4 * _padded(size)].view(2, 2, -1)
-
-    def scratch(self, size: int) -> tuple[Tensor, Tensor]:
-        first, second = self.floats(size).view(2, -1)[:, :size]
-        return first.detach(), second.detach()
-
-
-def _padded(size: int) -> int:
-    return -(-size // ROW) * ROW
+    def bytes(self, block: Block) -> Pair:
+        return block.fitted(self._bytes[0]), block.fitted(self._bytes[1])
 
 
 class Codec(ABC):
     _messages: list[Tensor]  # of each side
 
-    def __init__(self, size: int, workspace: Workspace) -> None:
-        self.scratch = workspace.scratch(size)
+    def __init__(self, block: Block, workspace: Workspace) -> None:
+        self._scratch, self._used = workspace.floats(block), block.used
+
+    def unpadded(self, chunk: Tensor) -> Tensor:
+        return chunk.view(-1)[: self._used]
 
     def inbox(self, r: Tensor, side: int) -> Tensor:
         """Where the peer's message is to arrive."""
@@ -71,23 +68,22 @@ class Whole(Codec):
     """Sends ``x`` itself and receives into ``r``, which thereby becomes a valid reference."""
 
     def __init__(
-        self, size: int, workspace: Workspace, in_place: bool, keeps_reference: bool
+        self, block: Block, workspace: Workspace, in_place: bool, keeps_reference: bool
     ) -> None:
-        super().__init__(size, workspace)
+        super().__init__(block, workspace)
         self._in_place, self._keeps_reference = in_place, keeps_reference
         self._copy: Tensor | None = None
 
     def inbox(self, r: Tensor, side: int) -> Tensor:
-        return r
+        return self.unpadded(r)
 
     def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
-        if self._in_place:
-            return x
-        self._copy = x.clone() if self._copy is None else self._copy.copy_(x)
-        return self._copy
+        if not self._in_place:
+            x = self._copy = x.clone() if self._copy is None else self._copy.copy_(x)
+        return self.unpadded(x)
 
     def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
-        gap = torch.sub(x, r, out=self.scratch[0])
+        gap = torch.sub(x, r, out=self._scratch[0])
         if self._keeps_reference:
             r.add_(x).mul_(0.5)
             self._copy = None  # an edge needs it only once
@@ -97,117 +93,67 @@ class Whole(Codec):
 class Compressed(Codec):
     """Any compressor, through its public methods."""
 
-    def __init__(self, size: int, workspace: Workspace, compressor: Compressor) -> None:
-        super().__init__(size, workspace)
-        self._compressor, like = compressor, self.scratch[0]
-        length = compressor.message_bytes(size, like.dtype)
+    def __init__(self, block: Block, workspace: Workspace, compressor: Compressor) -> None:
+        super().__init__(block, workspace)
+        self._compressor, like = compressor, self._scratch[0]
+        length = compressor.message_bytes(block.used, like.dtype)
         self._messages = [like.new_zeros(length, dtype=torch.uint8) for _ in range(2)]
 
     def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
-        self._compressor.encode(torch.sub(x, r, out=self.scratch[0]), self._messages[side], seed)
+        change = self.unpadded(torch.sub(x, r, out=self._scratch[0]))
+        self._compressor.encode(change, self._messages[side], seed)
         return self._messages[side]
 
     def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
-        for message, decoded in zip(self._messages, self.scratch, strict=True):
-            self._compressor.add_decoded(message, decoded.zero_(), seed)
-        use(_settle(r, self.scratch, side))
-
-
-def _settle(r: Tensor, decoded: tuple[Tensor, Tensor], side: int) -> Tensor:
-    r.add_(decoded[0], alpha=0.5).add_(decoded[1], alpha=0.5)
-    return torch.sub(decoded[side], decoded[1 - side], out=decoded[0])
+        for message, decoded in zip(self._messages, self._scratch, strict=True):
+            self._compressor.add_decoded(message, self.unpadded(decoded.zero_()), seed)
+            r.add_(decoded, alpha=0.5)
+        use(torch.sub(self._scratch[side], self._scratch[1 - side], out=self._scratch[0]))
 
 
 class Quantized(Codec):
-    """``Quantize`` with the same levels, in as few passes as possible and with no allocation."""
+    """``Quantize``, without ever forming the two decoded vectors."""
 
-    def __init__(self, size: int, workspace: Workspace, compressor: Quantize) -> None:
-        super().__init__(size, workspace)
-        self._top = 2 ** (compressor.bits - 1) - 1
-        self._floats = floats = workspace.floats(size)
-        self._rows = floats[0].detach()
-        self._padding = self._rows.view(-1)[size:] if size % ROW else None
-        length, packed = (
-            compressor.message_bytes(size, floats.dtype),
-            len(self._rows) * 32 * compressor.bits,
-        )
-        messages = floats.new_zeros(2, -(-length // 8) * 8, dtype=torch.uint8)
-        self._messages = list(messages[:, :length])
-        self._scales = messages[:, packed:length].view(floats.dtype)[..., None]
-        self._own_scales = list(self._scales)
-        codes, spare = workspace.bytes(size)
-        self._planes = Planes(compressor.bits, codes, spare, messages[:, :packed])
-        self._codes = codes.view_as(floats)
-        self._own_codes = self._codes[0]
-        # Adding this leaves the nearest integer, ties to even, in a float's lowest bits.
-        self._rounder = floats.new_full([ROW], 1.5 / torch.finfo(floats.dtype).eps)
-        self._integers = self._rows.view(
-            torch.int32 if floats.dtype == torch.float32 else torch.int64
-        )
-        self._divisors, self._tiny = (
-            torch.empty_like(self._scales[0]),
-            torch.finfo(floats.dtype).tiny,
-        )
-
-    def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
-        rows, scales = self._rows, self._own_scales[side]
-        torch.sub(x, r, out=self.scratch[0])
-        if self._padding is not None:
-            self._padding.zero_()
-        # Reading the rows twice is quicker than writing their magnitudes once.
-        lowest = torch.amin(rows, 1, True, out=self._divisors).neg_()
-        torch.amax(rows, 1, True, out=scales).clamp_(min=lowest).div_(self._top)
-        torch.clamp(scales, min=self._tiny, out=self._divisors)
-        torch.addcdiv(self._rounder, rows, self._divisors, out=rows)
-        self._own_codes.copy_(self._integers).add_(self._top)
-        self._planes.pack(side)
-        return self._messages[side]
-
-    def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
-        self._planes.unpack()
-        self._floats.copy_(self._codes.sub_(self._top).view(torch.int8)).mul_(self._scales)
-        use(_settle(r, self.scratch, side))
-
-
-class CompiledQuantized(Codec):
-    """``Quantize``'s own kernels on a chunk of whole rows, compiled together with the gap's use."""
-
-    def __init__(self, size: int, workspace: Workspace, compressor: Quantize) -> None:
-        super().__init__(size, workspace)
-        self._bits, like = compressor.bits, self.scratch[0]
-        length = compressor.message_bytes(size, like.dtype)
+    def __init__(self, block: Block, workspace: Workspace, bits: int, compiled: bool) -> None:
+        super().__init__(block, workspace)
+        self._bits, like = bits, self._scratch[0]
+        length = Quantize(bits).message_bytes(len(block), like.dtype)
         self._messages = [like.new_zeros(length, dtype=torch.uint8) for _ in range(2)]
-        self._fields = [
-            [field.detach() for field in compressor._fields(message, like)]
-            for message in self._messages
-        ]
+        self._fields = [Fields.of(each, len(like), bits, like.dtype) for each in self._messages]
         self._signs = [like.new_full((), sign) for sign in (1, -1)]  # one kernel serves both sides
+        self._encode: Callable[..., None] = _device.compiled(_encode, None) if compiled else _encode
+        self._decode: Callable[..., None] = _device.compiled(_decode, None) if compiled else _decode
+        self._room = (_NO_ROOM, _NO_ROOM) if compiled else (self._scratch, workspace.bytes(block))
 
     def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
-        _device.compiled(_encode, dynamic=None)(_rows(x), _rows(r), self._fields[side], self._bits)
+        self._encode(x, r, self._fields[side], self._bits, *self._room)
         return self._messages[side]
 
     def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
-        decode = _device.compiled(_decode, dynamic=None)
-        decode(r, self._fields, self._bits, self._signs[side], use)
+        self._decode(r, self._fields, self._bits, self._signs[side], use, *self._room)
 
 
-def _rows(flat: Tensor) -> Tensor:
-    return flat.view(-1, ROW).detach()
+def _encode(x: Tensor, r: Tensor, message: Fields, bits: int, floats: Pair, codes: Pair) -> None:
+    _rows.encode(torch.sub(x, r, out=floats[0]), message, bits, codes[0])
 
 
-def _encode(x: Tensor, r: Tensor, fields: list[Tensor], bits: int) -> None:
-    packed, scales = fields
-    encode_rows(x - r, None, packed, scales, bits)
+def _decode(
+    r: Tensor, messages: list[Fields], bits: int, sign: Tensor, use: Use, floats: Pair, codes: Pair
+) -> None:
+    low, high = (_rows.levels(messages[side].packed, bits, codes[side]) for side in range(2))
+    if floats[0] is not None and _device.on_host(r.device):  # where mixed operands are copied
+        low, high = floats[0].copy_(low), floats[1].copy_(high)
+    low_scales, high_scales = messages[0].scales, messages[1].scales
+    r.addcmul_(low, low_scales, value=0.5).addcmul_(high, high_scales, value=0.5)
+    use(torch.mul(low, sign * low_scales, out=floats[0]).addcmul_(high, -sign * high_scales))
 
 
-def _decode(r: Tensor, fields: list[list[Tensor]], bits: int, sign: Tensor, use: Use) -> None:
-    low, high = (decode_rows(packed, scales, bits).view(-1) for packed, scales in fields)
-    use(sign * _settle(r, (low, high), side=0))
+def tolerates_padding(compressor: Compressor | None) -> bool:
+    """Whether zeros between the values stay zero, and change nothing for the values."""
+    return compressor is None or type(compressor) is Quantize
 
 
-def choose(size: int, workspace: Workspace, compressor: Compressor, compiled: bool) -> Codec:
-    if type(compressor) is not Quantize:
-        return Compressed(size, workspace, compressor.compiled() if compiled else compressor)
-    kind = CompiledQuantized if compiled and size % ROW == 0 else Quantized
-    return kind(size, workspace, compressor)
+def choose(block: Block, workspace: Workspace, compressor: Compressor, compiled: bool) -> Codec:
+    if type(compressor) is Quantize:
+        return Quantized(block, workspace, compressor.bits, compiled)
+    return Compressed(block, workspace, compressor.compiled() if compiled else compressor)

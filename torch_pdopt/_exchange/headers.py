@@ -62,12 +62,10 @@ class Headers:
             else:
                 self._late.submit(step, header, check)
 
-    def dual_step(self, peer: int, group: int) -> float | Tensor:
+    def dual_steps(self, peer: int) -> list[float] | Tensor:
         """The smaller of the two ends' proposals. Were they to differ, ``Σμ`` would drift."""
-        own, theirs = (self._headers[rank][_PROPOSALS + group] for rank in (self._rank, peer))
-        return (
-            min(own.item(), theirs.item()) if _device.on_host(own.device) else own.minimum(theirs)
-        )
+        smaller = torch.minimum(self._headers[self._rank], self._headers[peer])[_PROPOSALS:]
+        return smaller.tolist() if _device.on_host(smaller.device) else smaller
 
     def proposals(self) -> dict[str, list[float]]:
         """The proposals last heard, for a checkpoint."""
@@ -89,5 +87,6 @@ class Headers:
         if header[_LAYOUT] != self._layout or ordinary != (header[_VALUES] == _ORDINARY):
             raise PeerError(
                 f"rank {peer} and rank {self._rank} no longer train the same parameters after step "
-                f"{step}; freeze, unfreeze, cast, move or reset them at the same step on every rank"
+                f"{step}; freeze, unfreeze, cast, move or reset them, or change their deflation, "
+                "at the same step on every rank"
             )

@@ -1,13 +1,15 @@
 """The pairwise exchange: one round with one peer, chunk by chunk, begun and ended in a step."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
+from torch_pdopt import _device
 from torch_pdopt._exchange.headers import Headers
 from torch_pdopt._exchange.wire import Wire
 from torch_pdopt._transport import Message, Transfer
+from torch_pdopt.topology import Topology
 
 
 class Meeting:
@@ -17,6 +19,7 @@ class Meeting:
         number: of the round, from 1 through the run.
         first: whether the edge is new, and its ends have nothing in common to compress against.
         side: 0 at the lower rank, 1 at the higher.
+        dual_steps: for each group, once the two ends have agreed.
     """
 
     def __init__(
@@ -28,17 +31,18 @@ class Meeting:
         step: int,
         number: int,
         first: bool,
+        introduced: bool,
         proposals: list[float],
     ) -> None:
         self.peer, self.number, self.first = peer, number, first
         self.side = int(wire.transport.rank > peer)
-        self._wire, self._headers, self._step, self._groups = wire, headers, step, len(proposals)
+        self._wire, self._headers, self._step = wire, headers, step
         self._expected: deque[tuple[Transfer | None, list[Message]]] = deque()
         self._transfers: deque[tuple[Transfer | None, ...]] = deque()
-        if first:
+        self._header = headers.post([peer], step, proposals) if introduced else None
+        if not introduced:
             headers.introduce([peer], step, proposals, values=0, during=step)
-        else:
-            self._header = headers.post([peer], step, proposals)
+        self._introduced = introduced
 
     def expect(self, inbox: Sequence[Tensor], is_free: bool) -> None:
         """Name where the next chunk arrives; all chunks are named before the first is sent.
@@ -58,13 +62,58 @@ class Meeting:
         sends = [Message(self.peer, tensor) for tensor in outgoing]
         self._transfers.append((ahead, self._wire.post(sends, receives)))
 
-    def dual_steps(self) -> list[float | Tensor]:
-        """What the two ends agree on for each group. Call it once, before the next meeting."""
-        if not self.first:
+    def agree(self) -> None:
+        """Read the peer's header. Call it once, before the next meeting."""
+        if self._introduced:
             self._headers.receive(self._header, [self.peer], self._step)
-        return [self._headers.dual_step(self.peer, group) for group in range(self._groups)]
+        self.dual_steps = self._headers.dual_steps(self.peer)
 
     def wait(self) -> None:
         """Wait for the oldest chunk that is still on its way."""
         for transfer in self._transfers.popleft():
             self._wire.wait(transfer, self._step)
+
+
+class Neighbors:
+    """Whom a rank meets in each round, and what it already has in common with them.
+
+    Attributes:
+        met: the ranks with which it shares a reference.
+    """
+
+    def __init__(self, wire: Wire, topology: Topology, late: _device.LateReader) -> None:
+        self._wire, self._late = wire, late
+        self._partners = topology.partners(wire.transport.rank)
+        self.ranks, self.matchings = topology.neighbors(wire.transport.rank), len(self._partners)
+        self._layout: int | None = None
+
+    def reset(self, layout: int, groups: int) -> None:
+        """Start afresh, with messages that have this ``layout``."""
+        if layout != self._layout:
+            self._layout, self._introduced = layout, set[int]()
+        self.met: set[int] = set()
+        self._headers = Headers(self._wire, self._late, self.ranks, layout, groups)
+
+    def partner(self, number: int) -> int | None:
+        return self._partners[(number - 1) % self.matchings]
+
+    def knows(self, peer: int) -> bool:
+        """If not, a meeting begins by waiting for the peer, to check that their messages fit."""
+        return peer in self.met and peer in self._introduced
+
+    def meetings(self, step: int, rounds: range, proposals: list[float]) -> Iterator[Meeting]:
+        for number in rounds:
+            if (peer := self.partner(number)) is not None:
+                first, introduced = peer not in self.met, self.knows(peer)
+                self.met.add(peer)
+                self._introduced.add(peer)
+                yield Meeting(
+                    self._wire,
+                    self._headers,
+                    peer,
+                    step=step,
+                    number=number,
+                    first=first,
+                    introduced=introduced,
+                    proposals=proposals,
+                )

@@ -24,7 +24,7 @@ class Wire:
     def __init__(self, transport: Transport, stats: Stats) -> None:
         self.transport = transport
         self._stats = stats
-        self._failure: RuntimeError | None = None
+        self.failure: RuntimeError | None = None
 
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer | None:
         self._stats.bytes_sent += sum(message.tensor.nbytes for message in sends)
@@ -51,9 +51,9 @@ class Wire:
                 f"step {step} was cut short by {error!r}, which left the optimizer's state half "
                 "updated; build a new optimizer and resume from the last checkpoint"
             )
-            self._failure = error if isinstance(error, PeerError) else cut_short
+            self.failure = error if isinstance(error, PeerError) else cut_short
             raise
 
     def require_whole_state(self) -> None:
-        if self._failure is not None:
-            raise self._failure
+        if self.failure is not None:
+            raise self.failure

@@ -8,7 +8,7 @@ import torch
 from torch_pdopt._core.gradients.screening import Screening
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, heavy_ball_form
 from torch_pdopt._core.state.bucket import Bucket
-from torch_pdopt._flat import FlatGradients
+from torch_pdopt._flat import Gradients
 from torch_pdopt.baselines._dsgd import GossipOptimizer
 
 
@@ -28,7 +28,7 @@ class D2(GossipOptimizer):
     def _advance(
         self,
         coefficients: list[Coefficients],
-        gradients: dict[Bucket, FlatGradients],
+        gradients: dict[Bucket, Gradients],
         screening: Screening,
     ) -> None:
         self._apply_rule(coefficients, {}, gradients, screening, with_prox=False)

@@ -23,6 +23,7 @@ class GossipOptimizer(GraphOptimizer):
         weight_decay: float = 0.0,
         mixing: float | None = None,
         centering: float = 0.0,
+        deflation: int = 0,
         **options: Unpack[GraphOptions],
     ) -> None:
         if mixing is None:
@@ -33,6 +34,7 @@ class GossipOptimizer(GraphOptimizer):
             "weight_decay": weight_decay,
             "mixing": mixing,
             "centering": centering,
+            "deflation": deflation,
         }
         super().__init__(params, defaults, self._baseline_form, **options)
 

@@ -51,6 +51,7 @@ class CompressedPD(GraphOptimizer):
         smoothing: float = 0.0,
         averaging: float = 0.9,
         centering: float = 0.0,
+        deflation: int = 0,
         **options: Unpack[GraphOptions],
     ) -> None:
         compressor = options.get("compressor")
@@ -64,6 +65,7 @@ class CompressedPD(GraphOptimizer):
             "smoothing": smoothing,
             "averaging": averaging,
             "centering": centering,
+            "deflation": deflation,
         }
         form = Form(heavy_ball_form, suits_coarse_compression=True)
         super().__init__(params, defaults, form, **options)

@@ -9,7 +9,7 @@ from torch_pdopt._core.checks.settings import Schedule, checked
 from torch_pdopt._core.gradients.objective import Closure, solve
 from torch_pdopt._core.overlapped.coefficients import Coefficients
 from torch_pdopt._core.overlapped.optimizer import GraphOptions
-from torch_pdopt._flat import FlatGradients
+from torch_pdopt._flat import Gradients
 from torch_pdopt.optimizers.prox_pda import ProxPDA
 from torch_pdopt.prox import L1
 from torch_pdopt.solvers import ProximalGradient, Solver, Subproblem
@@ -97,7 +97,7 @@ class DictionaryPDA(ProxPDA):
 
     def _evaluate(
         self, closure: Closure | None, coefficients: list[Coefficients]
-    ) -> tuple[Any, list[FlatGradients]]:
+    ) -> tuple[Any, list[Gradients]]:
         shared, local = self._buckets
         dictionary, codes = (bucket.views(bucket.read())[0] for bucket in self._buckets)
         data = self._data.to(dictionary)
@@ -110,8 +110,6 @@ class DictionaryPDA(ProxPDA):
         system = solved @ solved.T
         system.diagonal().add_(2 * self._gamma + 1 / step_size)
         solution = torch.linalg.solve(system, data @ solved.T + center / step_size, left=False)
-        gradient = shared.new_buffer()
-        shared.views(gradient)[0].copy_((center - solution) / step_size)
         local.views(flat_codes := local.new_buffer())[0].copy_(solved)
         local.write(flat_codes)
-        return error / 2, [[gradient], [None] * len(local.params)]
+        return error / 2, [[(center - solution) / step_size], [None] * len(local.params)]

@@ -1,6 +1,6 @@
 """AdamW that averages with one neighbour after each step."""
 
-from typing import Unpack
+from typing import Any, Unpack
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
@@ -8,9 +8,8 @@ from torch.optim.optimizer import ParamsT
 from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.pairwise import coefficients, rules
 from torch_pdopt._core.pairwise.coefficients import Coefficients
-from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer, PairwiseOptions
-from torch_pdopt._core.pairwise.update import Rule
-from torch_pdopt._core.state.bucket import Bucket
+from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer
+from torch_pdopt._core.pairwise.optimizer import PairwiseOptions
 
 
 class PairwiseAdamW(PairwiseOptimizer):
@@ -18,7 +17,7 @@ class PairwiseAdamW(PairwiseOptimizer):
 
     With ``N`` ranks, hats for the bias corrections, and the other symbols of ``PairwiseSGD``::
 
-        h = C(g) + μ
+        h = V(C(g) + μ)
         b ← β₁·b + (1 − β₁)·h ;  v ← β₂·v + (1 − β₂)·(h²/N + (1 − 1/N)·b̂²)
         x ← (1 − lr·weight_decay)·x − lr·b̂ / (√v̂ + ε)
         p = (x_i − x_j) / 2 ;  x ← x − p ;  b ← b + (β/ℓ′)·(√v̂ + ε)·p
@@ -38,7 +37,7 @@ class PairwiseAdamW(PairwiseOptimizer):
         optimizer = PairwiseAdamW(model.parameters(), lr=1e-3, model=model)
     """
 
-    _rule = Rule(rules.adamw_step, rules.adamw_meet)
+    _rule = rules.Rule(rules.adamw_step, rules.adamw_meet)
 
     def __init__(
         self,
@@ -56,6 +55,7 @@ class PairwiseAdamW(PairwiseOptimizer):
         fused: bool | None = None,
         dual: float = 0.05,
         centering: float = 0.95,
+        deflation: int = 0,
         **options: Unpack[PairwiseOptions],
     ) -> None:
         defaults = {
@@ -66,6 +66,7 @@ class PairwiseAdamW(PairwiseOptimizer):
             "maximize": maximize,
             "dual": dual,
             "centering": centering,
+            "deflation": deflation,
         }
         super().__init__(
             params,
@@ -80,6 +81,5 @@ class PairwiseAdamW(PairwiseOptimizer):
         ranks = self._transport.world_size if settings.group["consensus"] else 1
         return coefficients.adamw(settings, self._cadence, ranks)
 
-    def _allocate_moments(self, bucket: Bucket, now: Coefficients) -> None:
-        bucket.buffer("momentum_buffer")
-        bucket.buffer("second_moment")
+    def _moments(self, group: dict[str, Any]) -> tuple[str, ...]:
+        return "momentum_buffer", "second_moment"

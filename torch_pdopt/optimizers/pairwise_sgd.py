@@ -8,9 +8,8 @@ from torch.optim.optimizer import ParamsT
 from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.pairwise import coefficients, rules
 from torch_pdopt._core.pairwise.coefficients import Coefficients
-from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer, PairwiseOptions
-from torch_pdopt._core.pairwise.update import Rule
-from torch_pdopt._core.state.bucket import Bucket
+from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer
+from torch_pdopt._core.pairwise.optimizer import PairwiseOptions
 
 
 class PairwiseSGD(PairwiseOptimizer):
@@ -19,15 +18,16 @@ class PairwiseSGD(PairwiseOptimizer):
     A rank takes its own step, and then moves half way to one neighbour; the neighbours take
     turns. The dual ``μ`` learns what its data adds to the mean gradient, and cancels that::
 
-        h = C(g + weight_decay·x) + μ
+        h = V(C(g + weight_decay·x) + μ)
         b ← momentum·b + h ;  x ← x − lr·b
         p = (x_i − x_j) / 2
         x ← x − p ;  b ← b + (β/ℓ′)·p ;  μ ← μ + dual·(1 − momentum)·(β/ℓ)·p
         x ← prox(x), with step lr / (1 − momentum)
 
-    ``C`` is the centering, ``ℓ`` the largest ``lr`` so far, ``ℓ′ = max(lr, ℓ/10)``, and ``β`` a
-    gain that follows from the graph. One rank with ``centering=0`` is ``torch.optim.SGD``. The
-    rule descends from ``SPPDM``, but is in no paper and has no convergence proof.
+    ``C`` is the centering, ``V`` the deflation, ``ℓ`` the largest ``lr`` so far,
+    ``ℓ′ = max(lr, ℓ/10)``, and ``β`` a gain that follows from the graph. One rank with
+    ``centering=0`` is ``torch.optim.SGD``. The rule descends from ``SPPDM``, but is in no paper and
+    has no convergence proof.
 
     The positional arguments and ``maximize`` are torch's. ``foreach`` and ``fused`` change
     nothing; ``dampening`` and ``differentiable`` are refused.
@@ -36,6 +36,10 @@ class PairwiseSGD(PairwiseOptimizer):
         dual: the dual's step, in [0, 0.5]. Deep networks like it smaller, shallow ones larger.
         centering: the share of each filter's mean gradient that is removed, in [0, 1). It applies
             to tensors with at least 16 values per output, and not in groups with a ``prox``.
+        deflation: how many of the sharpest directions of each layer's inputs to learn and shrink.
+            It applies where centering does. Deep networks gain from 8 or 16, at a larger ``lr``.
+        step_in_backward: update and send each chunk during ``backward()``, which hides the
+            exchange. It rules out clipping and ``GradScaler``; accumulate inside ``no_sync()``.
         rounds: exchanges after a step (default 1). More pay on a ``"hypercube"``, not on a ring.
         interval: steps between exchanges (default 1).
         compressor: one of ``compress``, by default ``Quantize(4)``; ``None`` sends whole values.
@@ -44,15 +48,15 @@ class PairwiseSGD(PairwiseOptimizer):
             With ``fully_shard`` or DDP inside each node, ``process_group`` is the dimension of
             the device mesh that runs between the nodes.
 
-    A parameter group may set torch's arguments, ``dual``, ``centering``, ``prox``, and
-    ``consensus=False``, which keeps its parameters local to the rank.
+    A parameter group may set torch's arguments, ``dual``, ``centering``, ``deflation``, ``prox``,
+    and ``consensus=False``, which keeps its parameters local to the rank.
 
     Example::
 
         optimizer = PairwiseSGD(model.parameters(), lr=0.1, momentum=0.9, model=model)
     """
 
-    _rule = Rule(rules.sgd_step, rules.sgd_meet)
+    _rule = rules.Rule(rules.sgd_step, rules.sgd_meet)
 
     def __init__(
         self,
@@ -69,6 +73,7 @@ class PairwiseSGD(PairwiseOptimizer):
         fused: bool | None = None,
         dual: float = 0.05,
         centering: float = 0.95,
+        deflation: int = 0,
         **options: Unpack[PairwiseOptions],
     ) -> None:
         defaults = {
@@ -79,6 +84,7 @@ class PairwiseSGD(PairwiseOptimizer):
             "maximize": maximize,
             "dual": dual,
             "centering": centering,
+            "deflation": deflation,
         }
         super().__init__(
             params, defaults, dampening=dampening, differentiable=differentiable, **options
@@ -92,6 +98,5 @@ class PairwiseSGD(PairwiseOptimizer):
     def _coefficients(self, settings: Settings) -> Coefficients:
         return coefficients.sgd(settings, self._cadence)
 
-    def _allocate_moments(self, bucket: Bucket, now: Coefficients) -> None:
-        if now.scalars.momentum:
-            bucket.buffer("momentum_buffer")
+    def _moments(self, group: dict[str, Any]) -> tuple[str, ...]:
+        return ("momentum_buffer",) if group["momentum"] else ()

@@ -49,6 +49,7 @@ class PDAdam(GraphOptimizer):
         mixing: float = 1.0,
         dual: float = 0.2,
         centering: float = 0.0,
+        deflation: int = 0,
         **options: Unpack[GraphOptions],
     ) -> None:
         defaults = {
@@ -59,6 +60,7 @@ class PDAdam(GraphOptimizer):
             "mixing": mixing,
             "dual": dual,
             "centering": centering,
+            "deflation": deflation,
         }
         super().__init__(params, defaults, Form(_coefficients), **options)
 

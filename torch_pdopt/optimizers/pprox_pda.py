@@ -21,7 +21,7 @@ from torch_pdopt._core.overlapped.coefficients import (
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.overlapped.partial_consensus import PartialConsensus
 from torch_pdopt._core.state.bucket import Bucket
-from torch_pdopt._flat import FlatGradients
+from torch_pdopt._flat import Gradients
 
 
 class PProxPDA(GraphOptimizer):
@@ -58,6 +58,7 @@ class PProxPDA(GraphOptimizer):
         mixing: float = 1.0,
         dual: float = 1.0,
         centering: float = 0.0,
+        deflation: int = 0,
         **options: Unpack[GraphOptions],
     ) -> None:
         self._tolerance = tolerance
@@ -68,6 +69,7 @@ class PProxPDA(GraphOptimizer):
             "mixing": mixing,
             "dual": dual,
             "centering": centering,
+            "deflation": deflation,
         }
         form = Form(partial(_from_learning_rate, _shrink(tolerance)))
         super().__init__(params, defaults, form, **options)
@@ -119,7 +121,7 @@ class PProxPDA(GraphOptimizer):
     def _advance(
         self,
         coefficients: list[Coefficients],
-        gradients: dict[Bucket, FlatGradients],
+        gradients: dict[Bucket, Gradients],
         screening: Screening,
     ) -> None:
         if self._partial is None:
@@ -137,7 +139,7 @@ class PProxPDA(GraphOptimizer):
         if self._form.from_paper:
             return now.keep / (now.dual_step or 1.0)
         dual_step = torch.as_tensor(
-            self._exchange.headers.dual_step(peer, group), dtype=torch.float64
+            self._exchange.headers.dual_steps(peer)[group], dtype=torch.float64
         )
         return torch.where(
             dual_step > 0, now.keep * self.param_groups[group]["dual"] / dual_step, 0

@@ -41,6 +41,7 @@ class ProxGPDA(GraphOptimizer):
         mixing: float = 1.0,
         dual: float = 1.0,
         centering: float = 0.0,
+        deflation: int = 0,
         **options: Unpack[GraphOptions],
     ) -> None:
         defaults = {
@@ -49,6 +50,7 @@ class ProxGPDA(GraphOptimizer):
             "mixing": mixing,
             "dual": dual,
             "centering": centering,
+            "deflation": deflation,
         }
         super().__init__(params, defaults, Form(learning_rate_form), **options)
 

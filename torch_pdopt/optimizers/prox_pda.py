@@ -10,7 +10,7 @@ from torch_pdopt._core.gradients.objective import Closure, Objective, require_cl
 from torch_pdopt._core.overlapped.coefficients import Coefficients
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.state.bucket import Bucket
-from torch_pdopt._flat import FlatGradients
+from torch_pdopt._flat import Gradients
 from torch_pdopt.optimizers.prox_gpda import PAPER_FORM
 from torch_pdopt.solvers import Solver, default_solver
 
@@ -63,7 +63,7 @@ class ProxPDA(GraphOptimizer):
 
     def _evaluate(
         self, closure: Closure | None, coefficients: list[Coefficients]
-    ) -> tuple[Any, list[FlatGradients]]:
+    ) -> tuple[Any, list[Gradients]]:
         # An exact step is a gradient step with the gradient taken at its own result. So solve
         # first, which may fail without harm, and hand that gradient to the common rule.
         closure = require_closure(closure, self._method)

@@ -36,6 +36,7 @@ class SPPDM(GraphOptimizer):
         smoothing: the pull towards the running average ``z``, in [0, 1].
         averaging: how fast ``z`` follows ``x``, in (0, 1].
         centering: the share of each filter's mean gradient that is removed; see ``PairwiseSGD``.
+        deflation: how many sharp directions to shrink in each layer; see ``PairwiseSGD``.
         **options: ``topology``, ``one_peer``, ``compressor`` and the rest of ``GraphOptimizer``.
 
     Example::
@@ -60,6 +61,7 @@ class SPPDM(GraphOptimizer):
         smoothing: float = 0.0,
         averaging: float = 0.9,
         centering: float = 0.0,
+        deflation: int = 0,
         **options: Unpack[GraphOptions],
     ) -> None:
         defaults = {
@@ -71,6 +73,7 @@ class SPPDM(GraphOptimizer):
             "smoothing": smoothing,
             "averaging": averaging,
             "centering": centering,
+            "deflation": deflation,
         }
         super().__init__(params, defaults, Form(_from_learning_rate), **options)
 

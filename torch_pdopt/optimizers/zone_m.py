@@ -49,6 +49,7 @@ class ZONEM(GraphOptimizer):
         mixing: float = 1.0,
         dual: float = 1.0,
         centering: float = 0.0,
+        deflation: int = 0,
         **options: Unpack[GraphOptions],
     ) -> None:
         self._gaussian: dict[str, Any] = {
@@ -63,6 +64,7 @@ class ZONEM(GraphOptimizer):
             "mixing": mixing,
             "dual": dual,
             "centering": centering,
+            "deflation": deflation,
         }
         super().__init__(params, defaults, Form(learning_rate_form), **options)
 

@@ -4,7 +4,8 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 _HINTS = ("foreach", "fused")  # they choose an implementation, not a result
-_SHARED = {"maximize": False, "differentiable": False, "weight_decay": 0, "centering": 0}
+_OURS = {"centering": 0, "deflation": 0}
+_SHARED = {**_OURS, "maximize": False, "differentiable": False, "weight_decay": 0}
 _SGD = {**_SHARED, "momentum": 0, "dampening": 0, "nesterov": False}
 _ADAM = {**_SHARED, "amsgrad": False, "capturable": False, "decoupled_weight_decay": True}
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_pdopt import _rng
 from torch_pdopt._core.gradients.screening import NotFiniteError, is_finite
 from torch_pdopt._core.state.bucket import Bucket, apply_prox
-from torch_pdopt._flat import FlatGradients
+from torch_pdopt._flat import Gradients
 from torch_pdopt.estimators import Estimator
 from torch_pdopt.solvers import Solver, Subproblem
 
@@ -64,11 +64,8 @@ class Objective:
         parts = vector.split_with_sizes([bucket.numel for bucket in self._buckets], dim=-1)
         return [part.to(b.device, b.dtype) for part, b in zip(parts, self._buckets, strict=True)]
 
-    def as_gradients(self, vector: Tensor) -> list[FlatGradients]:
-        return [
-            p.split_with_sizes(b.sizes)
-            for p, b in zip(self.split(vector), self._buckets, strict=True)
-        ]
+    def as_gradients(self, vector: Tensor) -> list[Gradients]:
+        return [b.views(p) for p, b in zip(self.split(vector), self._buckets, strict=True)]
 
     def _move_to(self, vector: Tensor) -> None:
         for bucket, part in zip(self._buckets, self.split(vector), strict=True):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._flat import FlatGradients
+from torch_pdopt._flat import Gradients
 
 
 class Screening(NamedTuple):
@@ -20,10 +20,10 @@ class NotFiniteError(RuntimeError, FloatingPointError):
     """A loss or a gradient was NaN or infinite."""
 
 
-def _not_finite(step: int) -> NotFiniteError:
+def not_finite(step: int, detail: str = "") -> NotFiniteError:
     return NotFiniteError(
-        f"the gradient of step {step} is not finite (NaN or inf) and was not applied; lower the "
-        "learning rate, check the data, or use torch.amp.GradScaler with float16"
+        f"the gradient of step {step} is not finite (NaN or inf) and was not applied{detail}; "
+        "lower the learning rate, check the data, or use torch.amp.GradScaler with float16"
     )
 
 
@@ -34,7 +34,7 @@ def is_finite(tensors: list[Tensor]) -> bool:
 
 
 def screen(
-    gradients: list[FlatGradients],
+    gradients: list[Gradients],
     step: int,
     late: _device.LateReader,
     grad_scale: Tensor | None = None,
@@ -50,7 +50,7 @@ def screen(
         if found_inf:
             return Screening(unscale, torch.tensor(True))
         if not all(map(is_finite, present)):
-            raise _not_finite(step)
+            raise not_finite(step)
         return Screening(unscale)
 
     device = next(b[0].device for b in present if not _device.on_host(b[0].device))
@@ -63,7 +63,7 @@ def screen(
 
     def check(happened: bool | None) -> None:
         if happened:
-            raise _not_finite(step)
+            raise not_finite(step)
 
     late.submit(step, unexpected, check)
     return Screening(unscale, skip)

@@ -1,8 +1,9 @@
 """The shell of the methods that run on a graph and overlap their exchange with the next pass."""
 
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, Self, Unpack
 
 import networkx as nx
@@ -11,17 +12,20 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import _device
+from torch_pdopt._core.cadence import Cadence
 from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure
 from torch_pdopt._core.gradients.screening import Screening
+from torch_pdopt._core.gradients.shaping import Metric, Shaper
 from torch_pdopt._core.overlapped import lookahead
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
+from torch_pdopt._core.overlapped.sketches import SketchChannel
 from torch_pdopt._core.overlapped.update import Link, Update, update_group
 from torch_pdopt._core.shell import Shell, ShellOptions
 from torch_pdopt._core.state.bucket import Bucket, State
 from torch_pdopt._exchange.channels import Channel, CompressedChannel, DenseChannel
 from torch_pdopt._exchange.rounds import Exchange
-from torch_pdopt._flat import FlatGradients
+from torch_pdopt._flat import Gradients, Packing
 from torch_pdopt.compress import Compressor
 from torch_pdopt.compress._base import is_coarse, require_compressor
 from torch_pdopt.estimators import Estimator
@@ -66,7 +70,7 @@ class GraphOptimizer(Shell):
     """
 
     _keywords = ("topology", "edge_weight", "one_peer", "compressor", "estimator", "compile")
-    _portable_state = ("point", "iterate", *_FEATURE_BUFFERS[1:])
+    _portable_state = ("point", "iterate", "sketch", *_FEATURE_BUFFERS[1:])
 
     def __init__(
         self, params: ParamsT, defaults: dict[str, Any], form: Form, **options: Unpack[GraphOptions]
@@ -143,6 +147,8 @@ class GraphOptimizer(Shell):
         self._one_peer, self._compiled = bool(one_peer), bool(compile)
         self._weights = self._weigh_edges()
         self._compressor, self._estimator = require_compressor(compressor), estimator
+        self._partners = self._topology.partners(self._transport.rank)
+        self._cadence = Cadence(len(self._partners))
         self._exchange = Exchange(self._wire, self._topology, self._one_peer, self._late)
         self._warn_of_divergence()
 
@@ -181,23 +187,41 @@ class GraphOptimizer(Shell):
     def _connected_buckets(self) -> list[Bucket]:
         return self._shared_buckets() if self._exchange.neighbors else []
 
-    def _new_bucket(self, params: list[Tensor], group: int) -> Bucket:
-        limit = _device.block_size(params[0].device)
-        bucket = Bucket(params, group, self.state, limit, cut_parameters=not self._compiled)
-        bucket.keep_iterate()
-        return bucket
+    def _kind_of_group(self, number: int, group: dict[str, Any]) -> Hashable:
+        centering, deflation = Metric.of(group)
+        return number, bool(centering), deflation
+
+    def _packing(self, device: torch.device, group: dict[str, Any]) -> Packing:
+        # An estimator's directions follow the order of the parameters.
+        stacked = any(Metric.of(group)) and self._estimator is None
+        return Packing(_device.block_size(device), cut=not self._compiled, stacked=stacked)
 
     def _allocate(self) -> None:
+        self._shapers = {}
+        for bucket in self._buckets:
+            bucket.keep_iterate()
+            deflation = Metric.of(self.param_groups[bucket.group]).deflation
+            self._shapers[bucket] = Shaper(bucket, deflation, self._compiled)
         self._allocate_features(self._coefficients())
         for bucket in self._buckets:
             bucket.carry_the_rest(_FEATURE_BUFFERS)
         self._channels = {
             bucket: self._open_channels(bucket) for bucket in self._connected_buckets()
         }
-        layout = self._digest_layout()
+        sketches = [
+            SketchChannel(
+                shaper.directions,
+                self._partners if bucket in self._channels else [None],
+                partial(self._cadence.learns, joined=bucket.joined),
+                narrow=self._compressor is not None,
+            )
+            for bucket, shaper in self._shapers.items()
+            if shaper.directions is not None
+        ]
         channels = [channel for channels in self._channels.values() for channel in channels]
-        self._exchange.reset(channels, layout, len(self.param_groups))
-        self._layout, self._introduced = layout, False
+        messages = self._digest_messages((b, block) for b in self._channels for block in b.blocks)
+        self._exchange.reset([*channels, *sketches], messages, len(self.param_groups))
+        self._layout, self._introduced = self._digest_layout(), False
 
     def _allocate_features(self, coefficients: list[Coefficients]) -> None:
         """Also runs in each step, because a scheduler can switch a feature on."""
@@ -257,7 +281,7 @@ class GraphOptimizer(Shell):
 
     def _evaluate(
         self, closure: Closure | None, coefficients: list[Coefficients]
-    ) -> tuple[Any, list[FlatGradients]]:
+    ) -> tuple[Any, list[Gradients]]:
         """The loss, and each bucket's gradients."""
         if self._estimator is not None:
             with Objective(self._buckets, require_closure(closure, self._method)) as objective:
@@ -287,7 +311,7 @@ class GraphOptimizer(Shell):
     def _advance(
         self,
         coefficients: list[Coefficients],
-        gradients: dict[Bucket, FlatGradients],
+        gradients: dict[Bucket, Gradients],
         screening: Screening,
     ) -> None:
         links = {bucket: self._links(bucket, self._steps) for bucket in self._channels}
@@ -312,7 +336,7 @@ class GraphOptimizer(Shell):
         for peer in self._exchange.active(step):
             weight, dual_step = (
                 self._weights[peer],
-                self._exchange.headers.dual_step(peer, bucket.group),
+                self._exchange.headers.dual_steps(peer)[bucket.group],
             )
             links.append(
                 Link(peer, *self._channels[bucket][0].pair(peer), weight, weight * dual_step)
@@ -323,7 +347,7 @@ class GraphOptimizer(Shell):
         self,
         coefficients: list[Coefficients],
         links: dict[Bucket, list[Link]],
-        gradients: dict[Bucket, FlatGradients],
+        gradients: dict[Bucket, Gradients],
         screening: Screening,
         with_prox: bool = True,
     ) -> None:
@@ -339,6 +363,8 @@ class GraphOptimizer(Shell):
                     lookahead=group["previous"]["lookahead"],
                     age=self._steps + 1 - bucket.joined,
                     compiled=self._compiled,
+                    shaper=self._shapers[bucket],
+                    learns=self._cadence.learns(self._steps + 1, bucket.joined),
                 )
                 for bucket in buckets
             ]

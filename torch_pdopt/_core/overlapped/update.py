@@ -3,15 +3,17 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torch_pdopt import _device
 from torch_pdopt._core.gradients.screening import Screening
+from torch_pdopt._core.gradients.shaping import Shaper, Terms
 from torch_pdopt._core.kernels import Scalar, place
 from torch_pdopt._core.overlapped import rules
 from torch_pdopt._core.overlapped.coefficients import Coefficients
 from torch_pdopt._core.state.bucket import Bucket, apply_prox
-from torch_pdopt._flat import Block, FlatGradients
+from torch_pdopt._flat import Block, Gradients
 from torch_pdopt.prox import ProxFunction
 
 
@@ -33,6 +35,7 @@ class Update:
         leak: what the previous step asked of this one.
         lookahead: the ``η`` that the parameters were formed with.
         age: the number of this step, counted from when the bucket's parameters joined.
+        shaper, learns: for centering and deflation.
     """
 
     def __init__(
@@ -46,6 +49,8 @@ class Update:
         lookahead: float = 0.0,
         age: int = 1,
         compiled: bool = False,
+        shaper: Shaper | None = None,
+        learns: bool = False,
     ) -> None:
         self.bucket, self._links, self._compiled = bucket, links, compiled
         unit = links[0].weight if links else 0.0
@@ -70,12 +75,9 @@ class Update:
             unscale=screening.unscale,
             skip=screening.skip,
         )
-        self._centering: tuple[float, Scalar | None, Scalar | None] | None = None
-        if now.centering:  # it acts on the unscaled gradient with its weight decay
-            unscale, weight_decay = place((scalars.unscale, scalars.weight_decay), bucket, False)
-            self._centering = now.centering, unscale, weight_decay
-            scalars = scalars._replace(unscale=None, weight_decay=None)
+        self._shaper = shaper if shaper and (now.centering or shaper.directions) else None
         self._scalars = rules.Scalars(*place(scalars, bucket, compiled))
+        self._centering, self._learns = now.centering, learns
         self._edge_scalars = [
             place((link.weight / unit, None if shared else link.dual_step), bucket, compiled)
             for link in links
@@ -111,25 +113,43 @@ class Update:
             for link, (weight, dual_step) in zip(self._links, self._edge_scalars, strict=True)
         ]
 
-    def descend(self, gradients: FlatGradients, finish: bool) -> None:
+    def descend(self, gradients: Gradients, finish: bool) -> None:
         kernel: Callable[..., None] = rules.advance if finish else rules.descend
         kernel = _device.compiled(kernel) if self._compiled else kernel
+        bucket = self.bucket
         for index, block, state in self._states():
-            gradient = self.bucket.block_of(gradients, block)
-            if self._centering:
-                gradient = self.bucket.centered(
-                    block,
-                    gradient,
-                    state.point,
-                    *self._centering,
-                    self.bucket.gradient_stage(block),
-                )
-            if self._compiled:
-                kernel(state, self._edges(index), gradient.detach(), self._scalars, (None, None))
-            else:
-                kernel(
-                    state, self._edges(index), gradient, self._scalars, self.bucket.scratch()[index]
-                )
+            gradient, edges = bucket.block_of(gradients, block), self._edges(index)
+            k = self._scalars._replace(
+                weight_decay=bucket.sparing(self._scalars.weight_decay, gradients, block),
+                shrinkage=bucket.sparing(self._scalars.shrinkage, gradients, block),
+            )
+            if self._shaper is not None:
+                gradient, state = self._shape(self._shaper, block, gradient, state, edges, k)
+                k = k._replace(unscale=None, weight_decay=None)
+            scratch = (None, None) if self._compiled else self._scratch(block)
+            kernel(state, edges, gradient, k, scratch)
+
+    def _scratch(self, block: Block) -> tuple[Tensor, Tensor]:
+        return self.bucket.stage("first", block), self.bucket.stage("second", block)
+
+    def _shape(
+        self,
+        shaper: Shaper,
+        block: Block,
+        gradient: Tensor,
+        state: rules.Vectors,
+        edges: list[rules.Edge],
+        k: rules.Scalars,
+    ) -> tuple[Tensor, rules.Vectors]:
+        """The shaped force, and the state that is left for the rule to deal with."""
+        scratch, dual = self._scratch(block), None
+        # A dual that bypasses a local momentum stays outside: through it, its sign would reverse.
+        if shaper.directions and state.dual is not None and state.momentum_buffer is None:
+            rules.ascend(state.dual, edges, k, scratch)
+            dual, state = torch.mul(state.dual, k.keep, out=scratch[1]), state._replace(dual=None)
+        terms = Terms(k.unscale, k.weight_decay, self._centering, dual, k.skip, self._learns)
+        out = self.bucket.stage("force", block)
+        return shaper(block, gradient, state.point, terms, out, scratch[0]), state
 
     def look_ahead(self) -> None:
         """The parameters must hold the proximal operator's argument, if there is a velocity."""
@@ -141,7 +161,7 @@ class Update:
 
 def update_group(
     updates: list[Update],
-    gradients: list[FlatGradients],
+    gradients: list[Gradients],
     prox: ProxFunction | None,
     step_size: float,
 ) -> None:

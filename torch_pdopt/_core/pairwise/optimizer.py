@@ -1,6 +1,7 @@
 """The shell of the methods that step, and then average with one neighbour."""
 
 import warnings
+from collections.abc import Collection, Hashable, Iterator
 from typing import Any, ClassVar
 
 import networkx as nx
@@ -8,17 +9,20 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
+from torch_pdopt._core.cadence import Cadence
 from torch_pdopt._core.checks import inspection
 from torch_pdopt._core.checks.settings import Settings, counted
-from torch_pdopt._core.gradients import centering
 from torch_pdopt._core.gradients.objective import Closure
-from torch_pdopt._core.pairwise.coefficients import Cadence, Coefficients
-from torch_pdopt._core.pairwise.update import Action, Chunks, Rule, Update
+from torch_pdopt._core.gradients.shaping import Metric
+from torch_pdopt._core.pairwise.chunk import Chunk, Equipment, Orders
+from torch_pdopt._core.pairwise.coefficients import Coefficients
+from torch_pdopt._core.pairwise.rules import Rule
+from torch_pdopt._core.pairwise.step import Step, apply_proxes
 from torch_pdopt._core.shell import Shell, ShellOptions
-from torch_pdopt._core.state.bucket import Bucket, apply_prox, is_elementwise
-from torch_pdopt._exchange.headers import Headers
-from torch_pdopt._exchange.meetings import Meeting
-from torch_pdopt._flat import is_large, local
+from torch_pdopt._core.state.bucket import Bucket
+from torch_pdopt._exchange import codecs
+from torch_pdopt._exchange.meetings import Neighbors
+from torch_pdopt._flat import Packing
 from torch_pdopt.compress import Compressor, Quantize
 from torch_pdopt.compress._base import is_coarse, require_compressor
 from torch_pdopt.prox import ProxFunction
@@ -36,20 +40,28 @@ class PairwiseOptions(ShellOptions, total=False):
     topology: "str | nx.Graph"
     prox: ProxFunction | None
     compile: bool
+    step_in_backward: bool
 
 
 class PairwiseOptimizer(Shell):
-    """Orders a step's sweeps and meetings. Subclasses supply the rule and its coefficients."""
+    """Lays the parameters out in chunks. Subclasses supply the rule and its coefficients."""
 
-    _keywords = ("rounds", "interval", "compressor", "topology", "compile")
-    _portable_state = ("point", "momentum_buffer", "second_moment")
+    _keywords: ClassVar[Collection[str]] = (
+        "rounds",
+        "interval",
+        "compressor",
+        "topology",
+        "compile",
+    )
+    _portable_state = ("point", "momentum_buffer", "second_moment", "sketch")
     _takes_shards = True
     _rule: ClassVar[Rule]
 
     def _coefficients(self, settings: Settings) -> Coefficients:
         raise NotImplementedError
 
-    def _allocate_moments(self, bucket: Bucket, now: Coefficients) -> None:
+    def _moments(self, group: dict[str, Any]) -> tuple[str, ...]:
+        """The buffers that the rule needs for this group, besides the dual."""
         raise NotImplementedError
 
     def _configure(
@@ -62,10 +74,9 @@ class PairwiseOptimizer(Shell):
     ) -> None:
         self._compressor, self._compiled = require_compressor(compressor), bool(compile)
         self._topology = Topology(topology, self._transport.world_size)
-        self._partners = self._topology.partners(self._transport.rank)
-        self._peers = self._topology.neighbors(self._transport.rank)
+        self._neighbors = Neighbors(self._wire, self._topology, self._late)
         self._cadence = Cadence(
-            len(self._partners), counted("rounds", rounds), counted("interval", interval)
+            self._neighbors.matchings, counted("rounds", rounds), counted("interval", interval)
         )
         if is_coarse(compressor):
             warnings.warn(
@@ -80,7 +91,7 @@ class PairwiseOptimizer(Shell):
     def _check_group(self, group: dict[str, Any]) -> None:
         if misplaced := [name for name in self._keywords if name in group]:
             raise ValueError(f"{misplaced[0]}= is for the whole optimizer, not a parameter group")
-        centering.share_of(group)
+        Metric.of(group)
         self._coefficients(Settings(group, 1))
 
     def _facts(self, first_new_group: int = 0) -> dict[str, str]:
@@ -101,114 +112,113 @@ class PairwiseOptimizer(Shell):
             "interval": str(self._cadence.interval),
         }
 
-    def _new_bucket(self, params: list[Tensor], group: int) -> Bucket:
-        # Small parameters first, so that they share messages and the wire starts early.
-        limit = _device.chunk_size(params[0].device, self._compiled)
-        params = sorted(params, key=lambda param: is_large(local(param).numel(), limit))
-        return Bucket(params, group, self.state, limit)
+    def _kind_of_group(self, number: int, group: dict[str, Any]) -> Hashable:
+        """Groups that differ only in their scalars share chunks, so many cost as little as one."""
+        alone = group["prox"] is not None or not codecs.tolerates_padding(self._compressor)
+        features = bool(group["consensus"]), bool(group["maximize"]), self._buffers(group)
+        return alone and (number,), *features, Metric.of(group)
+
+    def _buffers(self, group: dict[str, Any]) -> tuple[str, ...]:
+        has_dual = group["dual"] and group["consensus"] and self._neighbors.ranks
+        return ("dual", *self._moments(group)) if has_dual else self._moments(group)
+
+    def _packing(self, device: torch.device, group: dict[str, Any]) -> Packing:
+        limit = _device.chunk_size(device, self._compiled)
+        return Packing(limit, whole_rows=True, stacked=any(Metric.of(group)))
+
+    def _in_order_of_layers(self, params: list[Tensor]) -> list[Tensor]:
+        """Groups, such as those with and without weight decay, need not follow the model."""
+        if self._model is None or len(self.param_groups) == 1:
+            return params
+        places = {param: place for place, param in enumerate(self._model.parameters())}
+        return sorted(params, key=lambda param: places.get(param, -1))
 
     def _allocate(self) -> None:
-        self._chunks = []
-        for bucket in self._buckets:
-            self._allocate_features(bucket)
-            bucket.carry_the_rest(("dual", "momentum_buffer"))
-            peers = self._peers if self._is_connected(bucket) else []
-            self._chunks.append(
-                Chunks(bucket, peers, self._compressor, self._cadence.rounds > 1, self._compiled)
-            )
-        self._layout = self._digest_layout(*(bucket.joined for bucket in self._shared_buckets()))
-        self._headers = Headers(
-            self._wire, self._late, self._peers, self._layout, len(self.param_groups)
+        self._kits = list(map(self._equip, self._buckets))
+        chunks = (Chunk(kit, i) for kit in self._kits for i in range(len(kit.bucket.blocks)))
+        self._chunks = sorted(chunks, key=self._turn_of)
+        self._layout = self._digest_layout(*self._joining_steps())
+        shared = [chunk for chunk in self._chunks if chunk.kit.references]
+        messages = self._digest_messages([(chunk.bucket, chunk.block) for chunk in shared])
+        self._neighbors.reset(messages, len(self.param_groups))
+
+    def _turn_of(self, chunk: Chunk) -> tuple[bool, int]:
+        """The last layers first, as the backward pass completes them; local chunks at the end."""
+        return not chunk.kit.references, -min(self._places[param] for param in chunk.params)
+
+    def _equip(self, bucket: Bucket) -> Equipment:
+        group = self.param_groups[bucket.group]
+        for name in self._buffers(group):
+            bucket.buffer(name)
+        bucket.carry_the_rest(("dual", "momentum_buffer"))
+        return Equipment(
+            bucket,
+            self._rule,
+            self._neighbors.ranks if group["consensus"] else [],
+            self._compressor,
+            deflation=Metric.of(group).deflation,
+            several_rounds=self._cadence.rounds > 1,
+            compiled=self._compiled,
         )
-        self._met: set[int] = set()
 
-    def _is_connected(self, bucket: Bucket) -> bool:
-        return bool(self._peers and self.param_groups[bucket.group]["consensus"])
+    def _joining_steps(self) -> Iterator[int]:
+        """One for each shared group, dtype and device, which is how saved states count them."""
+        for group, params in zip(self.param_groups, self._members, strict=True):
+            if group["consensus"]:
+                kinds = dict.fromkeys((p.dtype, p.device, self.state[p]["joined"]) for p in params)
+                yield from (joined for _, _, joined in kinds)
 
-    def _allocate_features(self, bucket: Bucket) -> Coefficients:
-        """Also runs in each step, because a scheduler can switch a feature on."""
-        age = self._steps + 1 - bucket.joined
-        now = self._coefficients(Settings(self.param_groups[bucket.group], age))
-        if now.dual_step is not None and self._is_connected(bucket):
-            bucket.buffer("dual")
-        self._allocate_moments(bucket, now)
-        return now
+    def _orders(self) -> dict[Equipment, Orders]:
+        step, cadence, orders = self._steps + 1, self._cadence, {}
+        for kit in self._kits:
+            bucket, group = kit.bucket, self.param_groups[kit.bucket.group]
+            earlier = cadence.rounds_until(bucket.joined)
+            rounds = cadence.rounds_after(step) if "second_moment" in bucket.buffers else ()
+            orders[kit] = Orders(
+                {
+                    number: self._coefficients(
+                        Settings(self.param_groups[number], step - bucket.joined)
+                    )
+                    for number in dict.fromkeys(bucket.groups)
+                },
+                Metric.of(group).centering,
+                group["maximize"],
+                learns=kit.shaper.directions is not None and cadence.learns(step, bucket.joined),
+                moment_weights={k: n for k in rounds if (n := cadence.moment_weight(k - earlier))},
+            )
+        return orders
+
+    def _begin(self, orders: dict[Equipment, Orders]) -> Step:
+        step, proposals = self._steps + 1, [0.0] * len(self.param_groups)
+        for each in orders.values():
+            for number, now in each.coefficients.items():
+                proposals[number] = now.dual_step
+        meetings = self._neighbors.meetings(step, self._cadence.rounds_after(step), proposals)
+        return Step(self._chunks, orders, meetings)
 
     def _step(self, closure: Closure | None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        gradients = [bucket.gradients() for bucket in self._buckets]
-        screening = self._screen(gradients)
-        pending: dict[Update, Action] = {}
-        for chunks, gradient in zip(self._chunks, gradients, strict=True):
-            group = self.param_groups[chunks.bucket.group]
-            update = Update(
-                chunks, self._rule, self._allocate_features(chunks.bucket), self._compiled
-            )
-            pending[update] = update.descend(
-                gradient, screening, centering.share_of(group), group["maximize"]
-            )
-        peaks = [Settings(group, 1).lr_peak for group in self.param_groups]
+        gradients = {bucket: bucket.gradients() for bucket in self._buckets}
+        screened, orders = self._screen(list(gradients.values())), self._orders()
         with self._wire.all_or_nothing(self._steps + 1):
-            for number in self._cadence.rounds_after(self._steps + 1):
-                self._meet(number, pending)
-            self._finish(pending)
-        for group, peak in zip(self.param_groups, peaks, strict=True):
-            group["lr_peak"] = peak
+            step = self._begin(orders)
+            while step.waiting:
+                step.advance(gradients[step.waiting[0].bucket], screened)
+            self._end(step)
         return loss
 
-    def _meet(self, number: int, pending: dict[Update, Action]) -> None:
-        """Do what is pending for each chunk and send it; what arrives is then pending."""
-        peer = self._partners[(number - 1) % len(self._partners)]
-        if peer is None:
-            return
-        updates = [update for update in pending if self._is_connected(update.bucket)]
-        proposals = [0.0] * len(self.param_groups)
-        for update in updates:
-            proposals[update.bucket.group] = update.now.dual_step or 0.0
-        meeting = Meeting(
-            self._wire,
-            self._headers,
-            peer,
-            step=self._steps + 1,
-            number=number,
-            first=peer not in self._met,
-            proposals=proposals,
-        )
-        self._met.add(peer)
-        weights = {update: self._moment_weight(update.bucket, number) for update in updates}
-        for update, weight in weights.items():
-            update.expect(meeting, bool(weight))
-        for update, weight in weights.items():
-            update.sweep(pending[update], update.send(meeting, bool(weight)))
-        dual_steps = meeting.dual_steps()
-        for update, weight in weights.items():
-            dual_step = dual_steps[update.bucket.group] * (weight or 1)
-            pending[update] = update.settle(meeting, bool(weight), dual_step)
-
-    def _moment_weight(self, bucket: Bucket, number: int) -> int:
-        if "second_moment" not in bucket.buffers:
-            return 0
-        return self._cadence.moment_weight(number - self._cadence.rounds_until(bucket.joined))
-
-    def _finish(self, pending: dict[Update, Action]) -> None:
-        """The last sweep, and the proximal operators."""
+    def _end(self, step: Step) -> None:
+        step.finish()
+        apply_proxes(self.param_groups, step.orders)
+        used = {n: now.lr for each in step.orders.values() for n, now in each.coefficients.items()}
         for number, group in enumerate(self.param_groups):
-            prox, updates = group["prox"], [u for u in pending if u.bucket.group == number]
-            by_element = is_elementwise(prox)
-            for update in updates:
-                update.sweep(pending[update], *([update.shrink(prox)] if by_element else []))
-            if prox is not None and not by_element and updates:
-                buckets = [update.bucket for update in updates]
-                for bucket in buckets:
-                    bucket.push()  # or read() would take the step's own change for an outside edit
-                flats = [update.bucket.read(out=update.chunks.spare) for update in updates]
-                apply_prox(prox, buckets, flats, updates[0].now.prox_step)
-                for bucket, flat in zip(buckets, flats, strict=True):
-                    bucket.write(flat)
+            lr = used[number] if number in used else Settings(group, 1).lr
+            group["lr_peak"] = max(group["lr_peak"], lr)
 
     def _save_extras(self) -> dict[str, Any]:
-        return {"layout": self._layout, "met": sorted(self._met)}
+        return {"layout": self._layout, "met": sorted(self._neighbors.met)}
 
     def _load_extras(self, extras: dict[str, Any] | None) -> None:
-        self._met = set(extras["met"]) if extras and extras["layout"] == self._layout else set()
+        fits = extras is not None and extras["layout"] == self._layout
+        self._neighbors.met = set(extras["met"]) if extras and fits else set()

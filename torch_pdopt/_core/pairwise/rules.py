@@ -5,12 +5,13 @@ of the edge know it, so ``p = gap / 2``. The docstrings give the rule; ``coeffic
 constants into the scalars.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_pdopt._core.kernels import Scalar, Scratch, add, add_product, drop
+from torch_pdopt._core.kernels import Scalar, Scratch, add, add_product, add_quotient, corrected
 
 
 class Vectors(NamedTuple):
@@ -24,20 +25,24 @@ class Vectors(NamedTuple):
 
 
 class Scalars(NamedTuple):
-    descent: Scalar  # −lr, with Adam's bias corrections
+    """``None`` is a term that is off, and means the same as zero."""
+
+    descent: Scalar  # of b: −lr, with Adam's bias corrections, or −lr·m with Nesterov's momentum
     momentum: Scalar  # m or β₁
     braking: Scalar  # β / 2ℓ′
-    nesterov: Scalar | None = None  # m
-    retention: Scalar | None = None  # 1 − lr·weight_decay
+    nesterov: Scalar | None = None  # of h: −lr
+    weight_decay: Scalar | None = None  # as part of the force
+    shrinkage: Scalar | None = None  # −lr·weight_decay, where that is decoupled
     beta2: Scalar = 0.0
     own_share: Scalar = 0.0  # (1 − β₂) / N
     mean_share: Scalar | None = None  # (1 − β₂)(1 − 1/N), with b's bias correction
     eps: Scalar = 0.0
+    metric: Scalar = 1.0  # turns √v + ε into the bias-corrected one
 
 
-def _corrected(state: Vectors, force: Tensor, skip: Tensor | None, out: Tensor | None) -> Tensor:
-    """``h = C(g) + μ``, or zero after an overflow."""
-    return drop(force if state.dual is None else torch.add(force, state.dual, out=out), skip, out)
+class Rule(NamedTuple):
+    step: Callable[..., None]
+    meet: Callable[..., None]
 
 
 def sgd_step(
@@ -45,12 +50,10 @@ def sgd_step(
 ) -> None:
     """``b ← m·b + h`` and ``x ← x − lr·b``; with Nesterov's momentum, ``x − lr·(h + m·b)``."""
     x, b = state.point, state.momentum_buffer
-    direction = h = _corrected(state, force, skip, scratch[0])
-    if b is not None:
-        direction = add(h, b, k.momentum, b)
-        if k.nesterov is not None:
-            direction = add(h, b, k.nesterov, scratch[0])
-    add(x, direction, k.descent, x)
+    h = corrected(force, state.dual, skip, scratch[0])
+    add(x, h if b is None else add(h, b, k.momentum, b), k.descent, x)
+    if k.nesterov is not None:
+        add(x, h, k.nesterov, x)
 
 
 def sgd_meet(
@@ -73,15 +76,15 @@ def adamw_step(
     """
     x, b, v = state.point, state.momentum_buffer, state.second_moment
     assert b is not None and v is not None
-    h = _corrected(state, force, skip, scratch[0])
+    h = corrected(force, state.dual, skip, scratch[0])
     b.lerp_(h, 1 - k.momentum)
-    add_product(v.mul_(k.beta2), h, h, k.own_share)
+    add_product(v.mul_(k.beta2), h, h, k.own_share, scratch[1])
     if k.mean_share is not None:
-        add_product(v, b, b, k.mean_share)
-    if k.retention is not None:
-        x.mul_(k.retention)
+        add_product(v, b, b, k.mean_share, scratch[1])
+    if k.shrinkage is not None:
+        add(x, x, k.shrinkage, x)
     kept = scratch[0] if state.denominator is None else state.denominator
-    add(x, torch.div(b, torch.sqrt(v, out=kept).add_(k.eps), out=scratch[0]), k.descent, x)
+    add_quotient(x, b, torch.sqrt(v, out=kept).add_(k.eps), k.descent, scratch[0])
 
 
 def adamw_meet(
@@ -102,11 +105,11 @@ def adamw_meet(
     state.point.sub_(gap, alpha=0.5)
     if denominator is None:
         denominator = torch.sqrt(v, out=spare).add_(k.eps)
-    add_product(b, denominator, gap, k.braking)
+    add_product(b, denominator, gap, k.braking, spare)
     if moments is None:
         return
-    own, theirs = (moment.to(v.dtype) for moment in moments)
+    own, theirs = moments
     if state.dual is not None:
-        shared = torch.add(own, theirs, out=spare).mul_(0.5).sqrt_().add_(k.eps)
-        add_product(state.dual, shared, gap, ascent)
-    v.sub_(torch.sub(own, theirs, out=spare), alpha=0.5)
+        total = torch.add(own.to(v.dtype), theirs, out=spare)
+        add_product(state.dual, total.mul_(0.5).sqrt_().add_(k.eps), gap, ascent * k.metric, spare)
+    v.sub_(own, alpha=0.5).add_(theirs, alpha=0.5)

@@ -1,75 +1,47 @@
 """Flat parameters together with their optimizer state."""
 
-from collections.abc import Callable, Iterable
-from functools import cached_property
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._core.gradients.centering import Centering
-from torch_pdopt._core.kernels import Scalar, regularised
-from torch_pdopt._flat import Block, FlatParameters
+from torch_pdopt._core.kernels import Scalar
+from torch_pdopt._flat import Block, FlatParameters, Gradients, Packing, Plan
 from torch_pdopt.prox import Prox, ProxFunction
 
 State = dict[Tensor, dict[str, Any]]
+_TRACES_OF_MOTION = ("dual", "momentum_buffer", "velocity", "second_moment")
 
 
 class Bucket(FlatParameters):
-    """The parameters of one group that share a dtype, a device and the step they joined at.
+    """Parameters of one kind that share a dtype, a device and the step they joined at.
 
     Each named buffer appears in ``optimizer.state`` as one view per parameter. Whatever that
     state already holds is carried into the new buffers, which is how state survives a load, a
     move, a replaced tensor or a change to the set of trainable parameters.
+
+    Attributes:
+        group: that of its first parameter. Only the pairwise family has buckets that span groups.
     """
 
     def __init__(
-        self,
-        params: list[Tensor],
-        group: int,
-        state: State,
-        limit: int,
-        cut_parameters: bool = True,
+        self, params: list[Tensor], groups: Sequence[int], state: State, packing: Packing
     ) -> None:
-        super().__init__(params, limit, cut_parameters)
-        self.group = group
+        super().__init__(params, groups, packing)
+        self.group = groups[0]
         self.joined: int = state[params[0]]["joined"]
         self.buffers: dict[str, Tensor] = {}
         self._entries = [state[param] for param in params]
         self._shown: list[dict[str, tuple[Tensor, int]]] = [{} for _ in params]
         self._mirrors: set[str] = set()
         self._splits: dict[Tensor, list[Tensor]] = {}
-        self._scratch: list[tuple[Tensor, Tensor]] = []
-        if self.master is not None:
-            self._adopt("point", self.master)
-            return
-        for entry in self._entries:
-            entry.pop("point", None)
+        self.adopt("point", {} if self.master is None else dict(enumerate(self.views(self.master))))
 
     @property
     def iterate(self) -> Tensor:
         return self.buffers["iterate"]
-
-    @cached_property
-    def _centering(self) -> Centering:
-        return Centering(self)
-
-    def centered(
-        self,
-        block: Block,
-        gradient: Tensor,
-        point: Tensor,
-        share: float,
-        unscale: Scalar | None,
-        weight_decay: Scalar | None,
-        out: Tensor,
-    ) -> Tensor:
-        """``C(unscale·g + weight_decay·x)`` over a block, from the result of ``block_of``."""
-        out = gradient if len(block.pieces) > 1 else out  # a gathered gradient is a copy already
-        return self._centering(
-            block, regularised(gradient, point, unscale, weight_decay, out), share, out
-        )
 
     def keep_iterate(self) -> None:
         """Hold a flat copy of the iterate, and have ``state_dict`` save the weights as well."""
@@ -83,7 +55,7 @@ class Bucket(FlatParameters):
             self.buffers[name] = flat = self.new_buffer()
             if initial is not None:
                 initial(flat)
-            self._adopt(name, flat)
+            self.adopt(name, dict(enumerate(self.views(flat))))
         return self.buffers[name]
 
     def mirror(self, name: str, initial: Callable[[Tensor], Any] | None = None) -> Tensor:
@@ -97,11 +69,18 @@ class Bucket(FlatParameters):
             if any(name in entry for entry in self._entries):
                 self.buffer(name)
 
-    def _adopt(self, name: str, flat: Tensor) -> None:
-        for entry, shown, view in zip(self._entries, self._shown, self.views(flat), strict=True):
-            if entry.get(name) is not None:
-                view.copy_(entry[name])
+    def adopt(self, name: str, views: Mapping[int, Tensor]) -> set[int]:
+        """Make ``views`` the state of that name. Returns those that took over earlier values."""
+        carried = set()
+        for index, (entry, shown) in enumerate(zip(self._entries, self._shown, strict=True)):
+            if (view := views.get(index)) is None:
+                entry.pop(name, None)
+                continue
+            if (earlier := entry.get(name)) is not None and earlier.shape == view.shape:
+                view.copy_(earlier)
+                carried.add(index)
             entry[name], shown[name] = view, (view.data, view.data_ptr())
+        return carried
 
     def matches(self, state: State) -> bool:
         """Whether ``state`` still shows these buffers, and nothing in their place."""
@@ -121,17 +100,23 @@ class Bucket(FlatParameters):
     def split(self, flat: Tensor) -> list[Tensor]:
         """One of this bucket's own buffers, block by block."""
         if flat not in self._splits:
-            # Detached, so that torch.compile sees plain tensors rather than views of a base.
-            self._splits[flat] = [flat[b.start : b.stop].detach() for b in self.blocks]
+            self._splits[flat] = [block.of(flat) for block in self.blocks]
         return self._splits[flat]
 
-    def scratch(self) -> list[tuple[Tensor, Tensor]]:
-        """Two temporaries for each block, all sharing the memory of the largest."""
-        if not self._scratch:
-            sizes = list(map(len, self.blocks))
-            a, b = torch.empty(2, max(sizes), dtype=self.dtype, device=self.device)
-            self._scratch = [(a[:n].detach(), b[:n].detach()) for n in sizes]
-        return self._scratch
+    def sparing(self, decay: Scalar | None, gradients: Gradients, block: Block) -> Scalar | None:
+        """``decay``, but zero where there is no gradient and the state shows no earlier motion.
+
+        So a parameter that no rank uses is left alone, as in ``torch.optim``. One that only other
+        ranks use decays here too, as under DDP, once their steps have been heard of.
+        """
+        idle = [piece.span for piece in block.pieces if gradients[piece.param] is None]
+        if decay is None or not idle:
+            return decay
+        in_use = self.stage("in use", block).fill_(1)
+        torch._foreach_zero_([in_use.view(-1)[span] for span in idle])
+        for name in self.buffers.keys() & _TRACES_OF_MOTION:
+            torch.logical_or(in_use, block.of(self.buffers[name]), out=in_use)
+        return in_use * decay
 
 
 def is_elementwise(prox: ProxFunction | None) -> TypeGuard[Prox]:
@@ -139,10 +124,10 @@ def is_elementwise(prox: ProxFunction | None) -> TypeGuard[Prox]:
 
 
 def apply_prox(
-    prox: ProxFunction | None, buckets: list[Bucket], flats: list[Tensor], step_size: float
+    prox: ProxFunction | None, plans: Sequence[Plan], flats: list[Tensor], step_size: float
 ) -> None:
-    """Apply a group's proximal operator to ``flats``, one for each of its buckets, in place."""
-    if prox is None or not buckets:
+    """Apply a group's proximal operator in place to ``flats``, which have no padding."""
+    if prox is None or not plans:
         return
     if isinstance(prox, Prox) and prox.scope == "group":
         if len(flats) == 1:
@@ -152,9 +137,9 @@ def apply_prox(
         for flat, part in zip(flats, whole.split([len(flat) for flat in flats]), strict=True):
             flat.copy_(part)
         return
-    for bucket, flat in zip(buckets, flats, strict=True):
+    for plan, flat in zip(plans, flats, strict=True):
         size = _device.block_size(flat.device)
-        for part in flat.split(size) if is_elementwise(prox) else bucket.views(flat):
+        for part in flat.split(size) if is_elementwise(prox) else plan.views(flat):
             if isinstance(prox, Prox):
                 prox.apply_(part, step_size)
                 continue

@@ -1,6 +1,7 @@
 """Sorts the parameters into buckets, and notices what the user does to them and to their state."""
 
 from collections import defaultdict
+from collections.abc import Hashable, Iterable
 from typing import Any, ClassVar
 
 import torch
@@ -12,6 +13,7 @@ from torch_pdopt._core.checks import inspection, ownership
 from torch_pdopt._core.state import serialization
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange.collectives import digest
+from torch_pdopt._flat import Block, Packing
 from torch_pdopt._transport import Transport
 
 Members = list[list[Tensor]]
@@ -43,8 +45,15 @@ class BucketedOptimizer(Optimizer):
     def _reset_group(self, group: dict[str, Any]) -> None:
         """Forget what the group remembers of past steps."""
 
-    def _new_bucket(self, params: list[Tensor], group: int) -> Bucket:
-        return Bucket(params, group, self.state, _device.block_size(params[0].device))
+    def _kind_of_group(self, number: int, group: dict[str, Any]) -> Hashable:
+        """Groups of one kind share buckets. If a group's kind changes, they are laid out anew."""
+        return number
+
+    def _packing(self, device: torch.device, group: dict[str, Any]) -> Packing:
+        return Packing(_device.block_size(device))
+
+    def _in_order_of_layers(self, params: list[Tensor]) -> list[Tensor]:
+        return params
 
     def _allocate(self) -> None:
         """Set up buffers for new buckets."""
@@ -82,10 +91,24 @@ class BucketedOptimizer(Optimizer):
     def _digest_layout(self, *more: int) -> int:
         return digest([repr(self._description).encode(), *(b"%d," % number for number in more)])
 
+    def _digest_messages(self, blocks: Iterable[tuple[Bucket, Block]]) -> int:
+        """Also covers how these blocks are arranged, on which a saved state does not depend."""
+        shared = {p: i for i, p in enumerate(self._shared_params)}
+        numbers = []
+        for bucket, block in blocks:
+            numbers += [bucket.joined, self.param_groups[bucket.group].get("deflation", 0)]
+            for index, _, _, span in block.pieces:
+                numbers += [shared[bucket.params[index]], bucket.groups[index], span.stop]
+        return self._digest_layout(*numbers)
+
+    def _kinds_of_groups(self) -> list[Hashable]:
+        return [self._kind_of_group(*each) for each in enumerate(self.param_groups)]
+
     def _follow(self, members: Members) -> None:
         """Catch up with what the user has done to the parameters and to ``self.state``."""
         same_members = _same(members, self._members)
-        if same_members and all(b.follow() and b.matches(self.state) for b in self._buckets):
+        unchanged = same_members and self._kinds == self._kinds_of_groups()
+        if unchanged and all(b.follow() and b.matches(self.state) for b in self._buckets):
             return
         self._check_changes()
         self.synchronize()
@@ -111,7 +134,8 @@ class BucketedOptimizer(Optimizer):
         for group, before in zip(self.param_groups, self._members, strict=False):
             ownership.refuse_swapped_partition(group, before)
         for bucket in self._buckets:
-            for param in bucket.params:
+            # As in torch.optim, anything may be done to a parameter before its first step.
+            for param in bucket.params if bucket.joined < self._steps else ():
                 entry = {k: v for k, v in self.state.get(param, {}).items() if k in bucket.buffers}
                 serialization.require_shapes(entry, param, f"of group {bucket.group}")
 
@@ -122,15 +146,22 @@ class BucketedOptimizer(Optimizer):
         self._members = members
         self._trainable = [param for params in members for param in params]
         self._description = inspection.describe_parameters(self.param_groups, members)
+        self._kinds = self._kinds_of_groups()
+        group_of = {param: number for number, params in enumerate(members) for param in params}
+        ordered = self._in_order_of_layers(self._trainable)
+        self._places = {param: place for place, param in enumerate(ordered)}
         kinds: dict[tuple[Any, ...], list[Tensor]] = defaultdict(list)
-        for number, params in enumerate(members):
-            for param in params:
-                joined = self.state.setdefault(param, {}).setdefault("joined", self._steps)
-                kinds[number, param.dtype, param.device, joined].append(param)
+        for param in ordered:
+            joined = self.state.setdefault(param, {}).setdefault("joined", self._steps)
+            kinds[self._kinds[group_of[param]], param.dtype, param.device, joined].append(param)
         for param in self.state.keys() - set(self._trainable):
             entry = self.state[param]  # keep it for later, but not the old buffers that it views
             entry.update({k: v.clone() for k, v in entry.items() if isinstance(v, Tensor)})
-        self._buckets = [self._new_bucket(params, key[0]) for key, params in kinds.items()]
+        self._buckets = []
+        for params in kinds.values():
+            groups = [group_of[param] for param in params]
+            packing = self._packing(params[0].device, self.param_groups[groups[0]])
+            self._buckets.append(Bucket(params, groups, self.state, packing))
         for bucket in self._shared_buckets():
             self._transport.prepare(bucket.device)
         self._allocate()

@@ -16,6 +16,8 @@ from torch_pdopt._transport import Transport
 
 FORMAT = 2
 KEY = "pdopt"
+_UNSAVED = ("prox", "deflation")  # they stay as the live optimizer was built
+_OWN_SHAPE = ("directions", "sketch")  # a weight's, but with fewer outputs
 
 
 def _plain(value: Any) -> Any:
@@ -41,7 +43,7 @@ def pack(
     # Functions, and so prox and schedules, stay with the live optimizer. An empty dict stands in:
     # torch.distributed.checkpoint wants every live key when flattening, and stores nothing for it.
     groups: list[dict[str, Any]] = [
-        {k: {} if k == "prox" or callable(v) else _plain(v) for k, v in group.items()}
+        {k: {} if k in _UNSAVED or callable(v) else _plain(v) for k, v in group.items()}
         for group in packed["param_groups"]
     ]
     groups[0][KEY] = {"format": FORMAT, "entries": _count_entries(state), **record}
@@ -92,7 +94,7 @@ def unpack(
 def require_shapes(entry: dict[str, Any], param: Tensor, label: str) -> None:
     shape = local(param).shape
     for name, value in entry.items():
-        if isinstance(value, Tensor) and value.shape != shape:
+        if isinstance(value, Tensor) and value.shape != shape and name not in _OWN_SHAPE:
             raise ValueError(
                 f"the state of parameter {label} has shape {tuple(value.shape)} under {name!r}, "
                 f"but the parameter has shape {tuple(shape)}"

@@ -1,0 +1,112 @@
+"""From a block's gradient to the force that a rule follows: weight decay, centering, deflation.
+
+Centering, ``C``, shrinks the mean of each filter's gradient. Inputs that follow a ReLU have a large
+mean. So the direction that moves all of a filter's weights alike is both the sharpest and the one
+in which skewed labels pull the ranks apart.
+
+An entry whose gradient is exactly zero gets nothing from centering or deflation, so pruning masks
+and frozen rows hold.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_pdopt import _device
+from torch_pdopt._core.checks.settings import checked, counted
+from torch_pdopt._core.gradients.deflation import Directions
+from torch_pdopt._core.gradients.stacks import stacks_of
+from torch_pdopt._core.kernels import Scalar, corrected, regularised
+from torch_pdopt._core.state.bucket import Bucket
+from torch_pdopt._flat import Block
+
+
+class Metric(NamedTuple):
+    """What a parameter group asks for."""
+
+    centering: float = 0.0
+    deflation: int = 0
+
+    @classmethod
+    def of(cls, group: dict[str, Any]) -> "Metric":
+        """A proximal operator assumes the plain metric, so it switches both off."""
+        centering = checked("centering", group.get("centering", 0.0), "[0, 1)")
+        deflation = counted("deflation", group.get("deflation", 0), least=0)
+        return cls(centering, deflation) if group["prox"] is None else cls()
+
+
+class Terms(NamedTuple):
+    """What goes into one block's force besides the gradient. ``None`` is a term that is off."""
+
+    unscale: Scalar | None
+    weight_decay: Scalar | None
+    centering: float
+    dual: Tensor | None
+    skip: Tensor | None
+    learns: bool
+
+
+def center(force: Tensor, moved: Tensor, share: Scalar, out: Tensor | None) -> None:
+    """``C(force)``, in place unless there is an ``out``."""
+    mean = force.mean(-1, keepdim=True).mul_(-share)
+    torch.addcmul(force, moved, mean, out=force if out is None else out)
+
+
+def _mask_and_center(force: Tensor, gradient: Tensor | None, *arguments: Any) -> None:
+    center(force, (force if gradient is None else gradient) != 0, *arguments)
+
+
+class Shaper:
+    """Shapes the blocks of one bucket.
+
+    Attributes:
+        directions: if the bucket is deflated. The force then includes ``dual`` and ``skip``,
+            which are otherwise left to the rule, whose compiled kernel takes them for free.
+    """
+
+    def __init__(self, bucket: Bucket, deflation: int, compiled: bool) -> None:
+        self._bucket = bucket
+        self._stacks = {block: stacks_of(bucket, block) for block in bucket.blocks}
+        self.directions = None
+        if deflation and any(bucket.widths):
+            self.directions = Directions(bucket, deflation)
+        else:
+            bucket.adopt("sketch", {}), bucket.adopt("directions", {})
+        self._compiled = compiled and self.directions is None
+
+    def __call__(
+        self, block: Block, gradient: Tensor, point: Tensor, k: Terms, out: Tensor, spare: Tensor
+    ) -> Tensor:
+        """The force, in ``out``; or ``gradient`` itself, if there is nothing to do."""
+        force = regularised(gradient, point, k.unscale, k.weight_decay, out)
+        matrices = [stack for stack in self._stacks[block] if stack.width]
+        moved = gradient
+        if matrices and (k.centering or self.directions) and not self._compiled:
+            # A CPU is quick only on operands of one dtype, and a GPU on the fewest bytes.
+            moved = torch.ne(gradient, 0, out=spare if _device.on_host(spare.device) else None)
+        if matrices and k.centering:
+            force = self._centered(block, force, moved, k.centering, out)
+        if self.directions is None:
+            return force
+        force = corrected(force, k.dual, k.skip, out)
+        force = out if force is out else out.copy_(force)
+        for stack in matrices:
+            products = stack.of(self._bucket.stage("gradients", block))
+            self.directions.deflate_(stack, stack.of(force), stack.of(moved), k.learns, products)
+        return force
+
+    def _centered(
+        self, block: Block, force: Tensor, moved: Tensor, share: float, out: Tensor
+    ) -> Tensor:
+        for stack in self._stacks[block]:
+            source, target = stack.of(force), None if force is out else stack.of(out)
+            if stack.width and self._compiled:
+                tensors = source, None if moved is force else stack.of(moved), target
+                rows, raw, target = (t if t is None else t.flatten(0, 1).detach() for t in tensors)
+                _device.compiled(_mask_and_center)(rows, raw, share, target)
+            elif stack.width:
+                center(source, stack.of(moved), share, target)
+            elif target is not None:
+                target.copy_(source)
+        return out

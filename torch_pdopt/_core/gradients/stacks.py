@@ -1,0 +1,40 @@
+"""The matrices in a block, grouped so that one batched operator takes all those of a shape."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torch_pdopt._flat import Block, Plan
+
+
+class Stack(NamedTuple):
+    """Adjacent pieces of one shape. If they are no matrices, ``width`` is 0."""
+
+    params: list[int]
+    span: slice
+    width: int
+
+    def of(self, block: Tensor) -> Tensor:
+        """This part of a tensor over the block, as ``(matrices, outputs, inputs)``."""
+        return block.view(-1)[self.span].view(len(self.params), -1, self.width or 1)
+
+
+def stacks_of(plan: Plan, block: Block) -> list[Stack]:
+    """They cover the whole block, its padding included."""
+    stacks: list[Stack] = []
+
+    def extend(params: list[int], span: slice, width: int) -> None:
+        if stacks and stacks[-1].width == width:
+            last = stacks[-1]
+            if not width or plan.sizes[last.params[0]] == plan.sizes[params[0]]:
+                stacks.pop()
+                params = last.params + params if width else params
+                span = slice(last.span.start, span.stop)
+        stacks.append(Stack(params, span, width))
+
+    ends = [piece.span.start for piece in block.pieces[1:]]
+    for (index, _, _, span), end in zip(block.pieces, [*ends, len(block)], strict=True):
+        extend([index], span, plan.widths[index])
+        if span.stop < end:
+            extend([index], slice(span.stop, end), 0)
+    return stacks

@@ -1,0 +1,210 @@
+"""One block of a bucket, on its way from gradient to wire and back."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_pdopt import _device
+from torch_pdopt._core.gradients.screening import Screening
+from torch_pdopt._core.gradients.shaping import Shaper, Terms
+from torch_pdopt._core.kernels import Scalar, place
+from torch_pdopt._core.pairwise.coefficients import Coefficients
+from torch_pdopt._core.pairwise.rules import Rule, Scalars, Vectors
+from torch_pdopt._core.state.bucket import Bucket
+from torch_pdopt._exchange import codecs
+from torch_pdopt._exchange.meetings import Meeting
+from torch_pdopt._flat import Gradients, Packing, Plan
+from torch_pdopt.compress import Compressor
+
+
+@dataclass
+class Orders:
+    """What one step asks of one bucket."""
+
+    coefficients: Mapping[int, Coefficients]  # by parameter group
+    centering: float
+    maximize: bool
+    learns: bool
+    moment_weights: Mapping[int, int]
+    """``n`` for each round that carries Adam's ``v``."""
+    placed: dict[Any, list[Any]] = field(default_factory=dict, compare=False)
+
+
+class Equipment:
+    """What the chunks of a bucket share besides its state, allocated once.
+
+    Args:
+        peers: the neighbours; none if the bucket stays local.
+        several_rounds: whether a step may have more than one.
+    """
+
+    def __init__(
+        self,
+        bucket: Bucket,
+        rule: Rule,
+        peers: Sequence[int],
+        compressor: Compressor | None,
+        *,
+        deflation: int,
+        several_rounds: bool,
+        compiled: bool,
+    ) -> None:
+        self.bucket, self.compressor, self.compiled = bucket, compressor, compiled
+        self.rule = Rule(*(_device.compiled(part, None) for part in rule)) if compiled else rule
+        self.shaper = Shaper(bucket, deflation, compiled)
+        self.workspace = codecs.Workspace(bucket)
+        if compressor is not None:
+            self.references = {peer: bucket.mirror(f"reference_{peer}") for peer in peers}
+        else:  # one buffer to receive into serves all peers
+            self.references = dict.fromkeys(peers, bucket.new_buffer()) if peers else {}
+        keeps_denominator = several_rounds and peers and "second_moment" in bucket.buffers
+        self.denominator = bucket.new_buffer() if keeps_denominator else None
+
+    @cached_property
+    def moments(self) -> tuple[Tensor, ...]:
+        """Both ends' ``v`` as it travels: in bfloat16 if ``x`` is compressed."""
+        bucket = self.bucket
+        if self.compressor is None:
+            return bucket.buffers["second_moment"], bucket.new_buffer()
+        return tuple(_device.zeros(bucket.numel, torch.bfloat16, bucket.device) for _ in "ij")
+
+    @cached_property
+    def unpadded(self) -> tuple[Plan, Tensor]:
+        """Room for the whole vector, for a proximal operator that needs it in one piece."""
+        bucket = self.bucket
+        plan = Plan(bucket.held(), bucket.groups, Packing(bucket.numel, cut=False))
+        return plan, _device.zeros(plan.numel, bucket.dtype, bucket.device)
+
+
+class Chunk:
+    """A step calls ``descend``, and for each round ``expect``, ``send`` and ``settle``.
+
+    Their ``x`` is the block as ``bucket.open`` gives it.
+    """
+
+    def __init__(self, kit: Equipment, index: int) -> None:
+        self.kit, self._index, self.bucket = kit, index, kit.bucket
+        bucket, compressor = kit.bucket, kit.compressor
+        self.block = block = bucket.blocks[index]
+        self.params = [bucket.params[piece.param] for piece in block.pieces]
+        self._scratch = kit.workspace.floats(block)
+        flats = [*map(bucket.buffers.get, Vectors._fields[1:-1]), kit.denominator]
+        self._buffers = [flat if flat is None else self._part(flat) for flat in flats]
+        self._whole = codecs.Whole(
+            block, kit.workspace, bucket.in_place(block), keeps_reference=compressor is not None
+        )
+        self._coded: codecs.Codec = self._whole
+        if compressor is not None and kit.references:
+            self._coded = codecs.choose(block, kit.workspace, compressor, kit.compiled)
+        self._groups = sorted({bucket.groups[piece.param] for piece in block.pieces})
+        self._owner_of_row = self._find_owners() if len(self._groups) > 1 else None
+
+    def descend(self, x: Tensor, orders: Orders, gradients: Gradients, screened: Screening) -> None:
+        """The rank's own step."""
+        bucket, block, shaper, k = self.bucket, self.block, self.kit.shaper, self._scalars(orders)
+        unscale: Scalar | None = screened.unscale
+        if orders.maximize:
+            unscale = -1.0 if unscale is None else -unscale
+        unscale, skip = place((unscale, screened.skip), bucket, compiled=False)
+        state = Vectors(x, *self._buffers)
+        decay = bucket.sparing(k.weight_decay, gradients, block)
+        k = k._replace(shrinkage=bucket.sparing(k.shrinkage, gradients, block))
+        terms = Terms(unscale, decay, orders.centering, state.dual, skip, orders.learns)
+        force = shaper(block, bucket.block_of(gradients, block), x, terms, *self._scratch)
+        if shaper.directions is not None:
+            state, skip = state._replace(dual=None), None
+        scratch = (None, None) if self.kit.compiled else self._scratch
+        self.kit.rule.step(state, force, skip, k, scratch)
+
+    def expect(self, orders: Orders, meeting: Meeting, is_free: bool) -> None:
+        """Name where the peer's message is to arrive."""
+        codec, reference = self._edge(meeting)
+        inbox = [codec.inbox(reference, meeting.side)]
+        if moments := self._moments(orders, meeting):
+            inbox.append(codec.unpadded(moments[1]))
+        meeting.expect(inbox, is_free)
+
+    def send(self, x: Tensor, orders: Orders, meeting: Meeting) -> None:
+        codec, reference = self._edge(meeting)
+        outgoing = [codec.encode(x, reference, meeting.side, meeting.number)]
+        if moments := self._moments(orders, meeting):
+            v = self._part(self.bucket.buffers["second_moment"])
+            outgoing.append(codec.unpadded(moments[0].copy_(v)))
+        meeting.send(outgoing)
+
+    def settle(self, x: Tensor, orders: Orders, meeting: Meeting) -> None:
+        """Move towards the peer, whose message has arrived."""
+        codec, reference = self._edge(meeting)
+        meet = partial(
+            self.kit.rule.meet,
+            Vectors(x, *self._buffers),
+            self._moments(orders, meeting),
+            self._ascent(orders, meeting),
+            self._scalars(orders),
+            None if self.kit.compiled else self._scratch[1],
+        )
+        codec.decode(x, reference, meeting.side, meeting.number, meet)
+
+    def _part(self, flat: Tensor) -> Tensor:
+        return self.bucket.split(flat)[self._index]
+
+    def _edge(self, meeting: Meeting) -> tuple[codecs.Codec, Tensor]:
+        codec = self._whole if meeting.first else self._coded
+        return codec, self._part(self.kit.references[meeting.peer])
+
+    def _moments(self, orders: Orders, meeting: Meeting) -> tuple[Tensor, ...] | None:
+        carries = meeting.number in orders.moment_weights
+        return tuple(map(self._part, self.kit.moments)) if carries else None
+
+    # A chunk of one parameter group takes its scalars as they are. Any other takes one per row.
+
+    def _scalars(self, orders: Orders) -> Scalars:
+        by_group = (orders.coefficients[group].scalars for group in self._groups)
+        return Scalars(*self._placed(orders, "scalars", by_group))
+
+    def _ascent(self, orders: Orders, meeting: Meeting) -> Scalar:
+        """The coefficient of the gap in ``μ``, on which the two ends have agreed."""
+        agreed, share = meeting.dual_steps, orders.moment_weights.get(meeting.number, 1) / 2
+        if not isinstance(agreed, Tensor):
+            by_group = ([share * agreed[group]] for group in self._groups)
+            return self._placed(orders, meeting.number, by_group)[0]
+        agreed = (share * agreed).to(self.bucket.device, self.bucket.dtype)
+        if self._owner_of_row is None:
+            return agreed[self._groups[0]].detach()
+        return agreed[self._owner_of_row[0], None]
+
+    def _placed(self, orders: Orders, name: Any, by_group: Any) -> list[Any]:
+        key = name, self._groups[0] if self._owner_of_row is None else self
+        if key not in orders.placed:
+            orders.placed[key] = self._place(list(by_group))
+        return orders.placed[key]
+
+    def _place(self, by_group: list[Sequence[float | None]]) -> list[Any]:
+        compiled = self.kit.compiled
+        if self._owner_of_row is None:
+            return place(by_group[0], self.bucket, compiled)
+        columns, placed = list(zip(*by_group, strict=True)), list[Any](by_group[0])
+        # Compiled code takes only tensors, and would be compiled anew if their shapes changed.
+        spread = [
+            index
+            for index, column in enumerate(columns)
+            if len(set(column)) > 1 or (compiled and column[0] is not None)
+        ]
+        if spread:
+            table = [[value or 0.0 for value in columns[index]] for index in spread]
+            uploaded = _device.upload(table, self.bucket.dtype, self.bucket.device)
+            for index, rows in zip(spread, uploaded[:, self._owner_of_row[1], None], strict=True):
+                placed[index] = rows.detach()
+        return placed
+
+    def _find_owners(self) -> Tensor:
+        """Each row's group: by its number, and by its place among this chunk's groups."""
+        owners = torch.empty(self.block.shape[0], dtype=torch.int64, device="cpu")
+        for piece in self.block.pieces:
+            owners[piece.span.start // _device.ROW :] = self.bucket.groups[piece.param]
+        places = torch.searchsorted(owners.new_tensor(self._groups), owners)
+        return torch.stack([owners, places]).to(self.bucket.device)
