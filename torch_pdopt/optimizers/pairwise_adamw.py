@@ -8,11 +8,11 @@ from torch.optim.optimizer import ParamsT
 from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.pairwise import coefficients, rules
 from torch_pdopt._core.pairwise.coefficients import Coefficients
-from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer
+from torch_pdopt._core.pairwise.early import EarlyStepping
 from torch_pdopt._core.pairwise.optimizer import PairwiseOptions
 
 
-class PairwiseAdamW(PairwiseOptimizer):
+class PairwiseAdamW(EarlyStepping):
     """``torch.optim.AdamW`` without all-reduce: ``PairwiseSGD`` in Adam's metric.
 
     With ``N`` ranks, hats for the bias corrections, and the other symbols of ``PairwiseSGD``::

@@ -8,11 +8,11 @@ from torch.optim.optimizer import ParamsT
 from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.pairwise import coefficients, rules
 from torch_pdopt._core.pairwise.coefficients import Coefficients
-from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer
+from torch_pdopt._core.pairwise.early import EarlyStepping
 from torch_pdopt._core.pairwise.optimizer import PairwiseOptions
 
 
-class PairwiseSGD(PairwiseOptimizer):
+class PairwiseSGD(EarlyStepping):
     """``torch.optim.SGD`` without all-reduce: the optimizer to use for neural networks.
 
     A rank takes its own step, and then moves half way to one neighbour; the neighbours take
