@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 from torch.nn.parallel import DistributedDataParallel
-from torch_pdopt.recipes._training.all_reduce import center_before_steps
+from torch_pdopt.recipes._training.all_reduce import replicated
 
 import torch_pdopt as pdopt
 from torch_pdopt.compress import Quantize, TopK
@@ -49,10 +49,7 @@ def _ddp(model: nn.Module, hook: str = "", centering: float = 0.0) -> Trainer:
             None, matrix_approximation_rank=4, start_powerSGD_iter=2
         )
         module.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
-    optimizer = _sgd(model.parameters())
-    if centering:
-        center_before_steps(optimizer, centering)
-    return Trainer(module, optimizer)
+    return Trainer(module, replicated("SGD", model, centering, fused=True, **SETTINGS))
 
 
 def _decent_dp(model: nn.Module) -> Trainer:

@@ -1,6 +1,7 @@
-"""The all-reduce baselines: DDP, with or without centering and PowerSGD."""
+"""The all-reduce baselines: DDP, with or without centering, deflation and PowerSGD."""
 
 import contextlib
+import itertools
 from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
@@ -16,7 +17,7 @@ POWERSGD_RANK = 4
 _POWERSGD_START = 2  # torch's hook needs two plain steps, in which DDP rebuilds its buckets
 
 
-def center_before_steps(optimizer: torch.optim.Optimizer, centering: float) -> None:
+def _center_before_steps(optimizer: torch.optim.Optimizer, centering: float) -> None:
     """Give a ``torch.optim`` optimizer the ``centering`` of the pairwise ones."""
     if not 0 <= centering < 1:
         raise ValueError(f"centering must lie in [0, 1), got {centering}")
@@ -28,9 +29,24 @@ def center_before_steps(optimizer: torch.optim.Optimizer, centering: float) -> N
             for param in group["params"]:
                 if param.ndim > 1 and param[0].numel() >= 16:
                     force = param.grad.add(param, alpha=decay)
-                    param.grad.sub_(force.mean([*range(1, param.ndim)], True), alpha=centering)
+                    mean = force.mean([*range(1, param.ndim)], True)
+                    param.grad.addcmul_(param.grad != 0, mean, value=-centering)
 
     optimizer.register_step_pre_hook(center)
+
+
+def replicated(
+    method: str, model: nn.Module, centering: float = 0.0, deflation: int = 0, **settings: Any
+) -> torch.optim.Optimizer:
+    """``"SGD"`` or ``"AdamW"`` for gradients that are the same on all ranks."""
+    if deflation:  # on a group that stays local, a pairwise optimizer is torch's
+        group = {"params": model.parameters(), "consensus": False}
+        pairwise = getattr(pdopt, f"Pairwise{method}")
+        return pairwise([group], centering=centering, deflation=deflation, **settings)
+    optimizer = getattr(torch.optim, method)(model.parameters(), **settings)
+    if centering:
+        _center_before_steps(optimizer, centering)
+    return optimizer
 
 
 def _powersgd_bytes(param: Tensor) -> int:
@@ -55,10 +71,11 @@ class AllReduce:
         def count(*_: Any) -> None:
             self.stats.bytes_sent += reduced * 2 * (world_size - 1) // world_size
 
+        arrivals = itertools.count(1)
+
         def average_when_complete(_: Tensor) -> None:
-            gradients = [param.grad for param in params if param.grad is not None]
-            if len(gradients) == len(params):
-                pdopt.agents.average_(gradients)
+            if next(arrivals) % len(params) == 0:
+                pdopt.agents.average_([param.grad for param in params if param.grad is not None])
 
         optimizer.register_step_post_hook(count)
         if world_size == 1:

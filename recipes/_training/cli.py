@@ -35,6 +35,7 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     add("--mixing", type=float, help="the pull towards the neighbours; by default the method's")
     add("--dual", type=float, help="the dual step; by default the method's")
     add("--centering", type=float, help="by default 0.95 for the pairwise optimizers, else 0")
+    add("--deflation", type=int, metavar="K", help="sharp directions to shrink in each layer")
     add("--rounds", type=positive, help="pairwise: exchanges after a step; by default 1")
     add("--interval", type=positive, help="pairwise: steps between exchanges; by default 1")
     add("--topology", choices=pdopt.topology.NAMES, default="ring", help="who talks to whom")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import nn
-from torch_pdopt.recipes._training.all_reduce import AllReduce, center_before_steps
+from torch_pdopt.recipes._training.all_reduce import AllReduce, replicated
 
 import torch_pdopt as pdopt
 from torch_pdopt import baselines, compress
@@ -65,7 +65,7 @@ def parse_compressor(text: str) -> compress.Compressor | None:
 
 def _chosen(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that were given and that only some optimizers have, as their keywords."""
-    names = ("mixing", "dual", "centering", "rounds", "interval", "compressor")
+    names = ("mixing", "dual", "centering", "deflation", "rounds", "interval", "compressor")
     chosen = {name: value for name in names if (value := getattr(args, name)) is not None}
     if "compressor" in chosen:
         chosen["compressor"] = parse_compressor(args.compressor)
@@ -79,17 +79,15 @@ def _refuse_others(args: argparse.Namespace, accepted: Collection[str]) -> None:
 
 
 def _build_all_reduce(args: argparse.Namespace, model: nn.Module) -> Method:
-    _refuse_others(args, ["centering"])
+    _refuse_others(args, ["centering", "deflation"])
     if args.optimizer == "powersgd" and (args.simulate or 1) > 1:
         raise ValueError("torch's PowerSGD hook needs real processes; use torchrun, not --simulate")
-    common = {"params": model.parameters(), "lr": args.lr, "weight_decay": args.weight_decay}
-    optimizer = (
-        torch.optim.AdamW(betas=(args.momentum, 0.999), **common)
-        if args.optimizer == "ddp-adamw"
-        else torch.optim.SGD(momentum=args.momentum, **common)
-    )
-    if args.centering:
-        center_before_steps(optimizer, args.centering)
+    settings = {"lr": args.lr, "weight_decay": args.weight_decay}
+    if args.optimizer == "ddp-adamw":
+        method, settings["betas"] = "AdamW", (args.momentum, 0.999)
+    else:
+        method, settings["momentum"] = "SGD", args.momentum
+    optimizer = replicated(method, model, args.centering or 0.0, args.deflation or 0, **settings)
     ranks = AllReduce(model, optimizer, bool(args.simulate), args.optimizer == "powersgd")
     return Method(ranks.forward, optimizer, ranks)
 
