@@ -10,6 +10,7 @@ With a compressor the edge has a reference ``r``, identical at its two ends::
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,14 +23,22 @@ from torch_pdopt.compress._rows import Fields
 Use = Callable[[Tensor], None]
 """Takes the gap. It may overwrite ``scratch[1]``."""
 Pair = tuple[Tensor, Tensor]
-_NO_ROOM = (None, None)
+
+
+class _Room(NamedTuple):
+    """Two temporaries of each kind; or ``None``, for compiled code."""
+
+    floats: Any = (None, None)
+    codes: Any = (None, None)
+    columns: Any = (None, None)
 
 
 class Workspace:
-    """The temporaries that the chunks of a bucket share: two of floats and two of bytes."""
+    """The temporaries that the chunks of a bucket share."""
 
     def __init__(self, bucket: FlatParameters) -> None:
         self._floats = torch.empty(2, bucket.longest, dtype=bucket.dtype, device=bucket.device)
+        self._columns = self._floats.new_empty(2, bucket.longest // _device.ROW, 1)
 
     @cached_property
     def _bytes(self) -> Tensor:
@@ -38,8 +47,9 @@ class Workspace:
     def floats(self, block: Block) -> Pair:
         return block.fitted(self._floats[0]), block.fitted(self._floats[1])
 
-    def bytes(self, block: Block) -> Pair:
-        return block.fitted(self._bytes[0]), block.fitted(self._bytes[1])
+    def room(self, block: Block) -> _Room:
+        codes = block.fitted(self._bytes[0]), block.fitted(self._bytes[1])
+        return _Room(self.floats(block), codes, self._columns[:, : block.shape[0]].unbind())
 
 
 class Codec(ABC):
@@ -123,29 +133,29 @@ class Quantized(Codec):
         self._signs = [like.new_full((), sign) for sign in (1, -1)]  # one kernel serves both sides
         self._encode: Callable[..., None] = _device.compiled(_encode, None) if compiled else _encode
         self._decode: Callable[..., None] = _device.compiled(_decode, None) if compiled else _decode
-        self._room = (_NO_ROOM, _NO_ROOM) if compiled else (self._scratch, workspace.bytes(block))
+        self._room = _Room() if compiled else workspace.room(block)
 
     def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
-        self._encode(x, r, self._fields[side], self._bits, *self._room)
+        self._encode(x, r, self._fields[side], self._bits, self._room)
         return self._messages[side]
 
     def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
-        self._decode(r, self._fields, self._bits, self._signs[side], use, *self._room)
+        self._decode(r, self._fields, self._bits, self._signs[side], use, self._room)
 
 
-def _encode(x: Tensor, r: Tensor, message: Fields, bits: int, floats: Pair, codes: Pair) -> None:
-    _rows.encode(torch.sub(x, r, out=floats[0]), message, bits, codes[0])
+def _encode(x: Tensor, r: Tensor, message: Fields, bits: int, room: _Room) -> None:
+    _rows.encode(torch.sub(x, r, out=room.floats[0]), message, bits, room.codes[0], room.columns[0])
 
 
 def _decode(
-    r: Tensor, messages: list[Fields], bits: int, sign: Tensor, use: Use, floats: Pair, codes: Pair
+    r: Tensor, messages: list[Fields], bits: int, sign: Tensor, use: Use, room: _Room
 ) -> None:
-    low, high = (_rows.levels(messages[side].packed, bits, codes[side]) for side in range(2))
-    if floats[0] is not None and _device.on_host(r.device):  # where mixed operands are copied
-        low, high = floats[0].copy_(low), floats[1].copy_(high)
-    low_scales, high_scales = messages[0].scales, messages[1].scales
-    r.addcmul_(low, low_scales, value=0.5).addcmul_(high, high_scales, value=0.5)
-    use(torch.mul(low, sign * low_scales, out=floats[0]).addcmul_(high, -sign * high_scales))
+    low, high = (_rows.levels(messages[side].packed, bits, room.codes[side]) for side in range(2))
+    if room.floats[0] is not None and _device.on_host(r.device):  # where mixed operands are copied
+        low, high = room.floats[0].copy_(low), room.floats[1].copy_(high)
+    r.addcmul_(low, messages[0].scales, value=0.5).addcmul_(high, messages[1].scales, value=0.5)
+    signed = [torch.mul(messages[side].scales, sign, out=room.columns[side]) for side in range(2)]
+    use(torch.mul(low, signed[0], out=room.floats[0]).addcmul_(high, signed[1], value=-1))
 
 
 def tolerates_padding(compressor: Compressor | None) -> bool:

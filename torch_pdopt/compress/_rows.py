@@ -41,20 +41,23 @@ def _planes(bits: int) -> list[tuple[int, int, slice]]:
     return [(a, w, slice(_PLANE * a, _PLANE * (a + w))) for a, w in zip(lows, widths, strict=True)]
 
 
-def peaks(rows: Tensor) -> Tensor:
-    if _device.on_host(rows.device) and not torch.compiler.is_compiling():
+def _peaks(rows: Tensor, out: Tensor | None, column: Tensor | None) -> Tensor:
+    if out is not None and _device.on_host(rows.device):
         # Two vectorised reads of cached rows are quicker than the one that a norm takes.
-        return torch.maximum(rows.amax(1, keepdim=True), rows.amin(1, keepdim=True).neg_())
-    return torch.linalg.vector_norm(rows, torch.inf, dim=1, keepdim=True)
+        lowest = torch.amin(rows, 1, True, out=column).neg_()
+        return torch.amax(rows, 1, True, out=out).clamp_(min=lowest)
+    return torch.linalg.vector_norm(rows, torch.inf, dim=1, keepdim=True, out=out)
 
 
-def nearest_codes(rows: Tensor, scales: Tensor, bits: int, out: Tensor | None) -> Tensor:
+def nearest_codes(
+    rows: Tensor, scales: Tensor, bits: int, out: Tensor | None, column: Tensor | None = None
+) -> Tensor:
     """Round ``rows``, which may be overwritten, to multiples of the scale; ties go to even."""
-    divisors = scales.clamp(min=torch.finfo(scales.dtype).tiny)
+    divisors = torch.clamp(scales, min=torch.finfo(scales.dtype).tiny, out=column)
     if out is None:  # the compiler vectorises only shifts that are wider than a byte
         return (rows / divisors).round().to(torch.int32) + top_level(bits)
     # Adding this leaves the nearest integer in a float's lowest bits.
-    rounder = scales.new_full([ROW], 1.5 / torch.finfo(rows.dtype).eps)
+    rounder = rows.new_full([ROW], 1.5 / torch.finfo(rows.dtype).eps)
     torch.addcdiv(rounder, rows, divisors, out=rows)
     integers = rows.view(torch.int32 if rows.dtype == torch.float32 else torch.int64)
     return out.copy_(integers).add_(top_level(bits))
@@ -74,10 +77,14 @@ def pack(codes: Tensor, packed: Tensor, bits: int) -> None:
             codes >>= width
 
 
-def encode(rows: Tensor, message: Fields, bits: int, codes: Tensor | None) -> None:
+def encode(
+    rows: Tensor, message: Fields, bits: int, codes: Tensor | None, column: Tensor | None = None
+) -> None:
     """Write ``rows``, which may be overwritten, with the largest of each on the top level."""
-    message.scales.copy_(scales := peaks(rows).div_(top_level(bits)))
-    pack(nearest_codes(rows, scales, bits, codes), message.packed, bits)
+    direct = codes is not None and rows.dtype == message.scales.dtype
+    scales = _peaks(rows, message.scales if direct else None, column).div_(top_level(bits))
+    message.scales.copy_(scales)
+    pack(nearest_codes(rows, scales, bits, codes, column), message.packed, bits)
 
 
 def levels(packed: Tensor, bits: int, out: Tensor | None) -> Tensor:
