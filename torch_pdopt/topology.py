@@ -3,6 +3,7 @@
 import hashlib
 import math
 import numbers
+import re
 import warnings
 from collections.abc import Callable
 from functools import cached_property
@@ -61,6 +62,24 @@ def _ranks(graph: nx.Graph) -> dict[Any, int]:
         raise ValueError("the topology's nodes must be sortable, to map them to ranks") from error
 
 
+def _warn_if_numbers_sort_as_text(graph: nx.Graph) -> None:
+    def as_read(name: str) -> list[int | str]:
+        return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]
+
+    if all(isinstance(node, str) for node in graph):
+        for rank, (ours, read) in enumerate(
+            zip(sorted(graph), sorted(graph, key=as_read), strict=True)
+        ):
+            if ours != read:
+                warnings.warn(
+                    f"the topology's nodes are strings and sort as text, so rank {rank} is node "
+                    f"{ours!r}, not {read!r}; use integers, as from "
+                    "nx.read_edgelist(path, nodetype=int)",
+                    stacklevel=4,
+                )
+                return
+
+
 def _edge_weights(graph: str | nx.Graph, edges: np.ndarray, attribute: str) -> np.ndarray:
     if isinstance(graph, str) or graph.is_multigraph():
         raise ValueError(
@@ -95,6 +114,7 @@ def _graph_edges(graph: nx.Graph, size: int) -> np.ndarray:
     if not nx.is_connected(graph):
         parts = nx.number_connected_components(graph)
         raise ValueError(f"the topology is disconnected: its {parts} components could never agree")
+    _warn_if_numbers_sort_as_text(graph)
     rank_of = _ranks(graph)
     ends = np.array([rank_of[node] for edge in graph.edges() for node in edge], dtype=np.int64)
     low, high = ends.reshape(-1, 2).min(axis=1), ends.reshape(-1, 2).max(axis=1)
