@@ -13,7 +13,7 @@ LAYERS = [
     ["_exchange"],
     ["metrics"],
     ["_transport", "_flat", "compress", "prox", "topology", "estimators", "solvers", "data"],
-    ["_device", "_rng"],
+    ["_device", "_host", "_rng"],
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 
