@@ -9,7 +9,7 @@ from typing import TypeVar
 
 from torch import Tensor
 
-from torch_pdopt._exchange import collectives
+from torch_pdopt._exchange import calls, collectives
 from torch_pdopt._transport import connect
 
 __all__ = ["average_", "gather", "rank", "world_size"]
@@ -33,11 +33,11 @@ def gather(value: Value, *, data_only: bool = False) -> list[Value]:
     Unpickling runs whatever code a peer sends. With ``data_only`` the value travels as JSON
     instead, so it may hold only numbers, strings, lists and dicts, and tuples arrive as lists.
     """
-    transport = connect()
-    return transport.gather(value) if data_only else transport.gather_objects(value)
+    with calls.collective(transport := connect(), "agents.gather()"):
+        return transport.gather(value) if data_only else transport.gather_objects(value)
 
 
 def average_(tensors: Sequence[Tensor]) -> None:
     """Replace each tensor by its mean over the agents. All agents must call it."""
-    for tensor, mean in zip(tensors, collectives.means(connect(), tensors), strict=True):
-        tensor.detach().copy_(mean)
+    with calls.collective(transport := connect(), "agents.average_()"):
+        collectives.average_(transport, tensors)

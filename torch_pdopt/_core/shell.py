@@ -1,26 +1,28 @@
 """The ``torch.optim.Optimizer`` that every method extends."""
 
-import secrets
 import warnings
-from collections import defaultdict
+import weakref
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import timedelta
-from typing import Any, ClassVar, NoReturn, TypedDict
+from typing import Any, ClassVar, TypedDict
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import _device
-from torch_pdopt._core.checks import inspection, keywords, ownership
+from torch_pdopt._core import interrupts
+from torch_pdopt._core.checks import inspection, keywords, outsiders, ownership
 from torch_pdopt._core.checks.settings import checked
 from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.gradients.screening import Screening, screen
 from torch_pdopt._core.ranks import averaging, levels
-from torch_pdopt._core.state import layout, serialization
-from torch_pdopt._core.state.bucket import Bucket, State
-from torch_pdopt._exchange import collectives
+from torch_pdopt._core.state import serialization
+from torch_pdopt._core.state.bucket import Bucket
+from torch_pdopt._core.state.saving import SavingOptimizer
+from torch_pdopt._exchange import calls, collectives
 from torch_pdopt._exchange.wire import Stats, Wire
 from torch_pdopt._flat import Gradients, is_sharded
 from torch_pdopt._transport import Group, PeerError, Transport, connect
@@ -39,7 +41,7 @@ class ShellOptions(TypedDict, total=False):
     sync_init: bool
 
 
-class Shell(layout.BucketedOptimizer):
+class Shell(SavingOptimizer):
     """Owns the hand-shake, the groups and the public methods. Subclasses supply ``_step``.
 
     Attributes:
@@ -54,8 +56,7 @@ class Shell(layout.BucketedOptimizer):
     """What ``_configure`` takes."""
     _torch_equivalents: ClassVar[Mapping[str, Any]] = {}
     """Where the method behaves unlike the default of a torch keyword that it does not take."""
-    _portable_state: ClassVar[tuple[str, ...]] = ()
-    """The buffers whose mean still makes sense on another network. A dual's does not."""
+    _live: ClassVar["weakref.WeakSet[Shell]"] = weakref.WeakSet()
 
     def __init__(
         self,
@@ -69,12 +70,13 @@ class Shell(layout.BucketedOptimizer):
         sync_init: bool = True,
         **options: Any,
     ) -> None:
-        self._transport = self._connect(process_group)
+        self._transport = calls.announce(self._connect(process_group), "an optimizer's constructor")
         self._sync_init, self._model = sync_init, model
         self._idle_steps = 0
         self._error_after_step: Exception | None = None
         self._compiled = self._constructed = self._left_note = self._averaging = False
         self._method = type(self).__name__
+        self._outsiders: outsiders.Outsiders | None = None
         self._claim = ownership.Claim()
         self.stats = Stats()
         self._wire = Wire(self._transport, self.stats)
@@ -98,6 +100,9 @@ class Shell(layout.BucketedOptimizer):
             facts = {**self._facts(), "whether model= is given": str(model is not None)}
         collectives.require_agreement(self._transport, facts)
         collectives.open_stream(self._transport)
+        self._wire.lane = calls.Lane(
+            self._transport.stream, self._peers(), 0, weakref.ref(self._wire)
+        )
         self._start_lineage()
         if sync_init and model is not None:
             averaging.share_constants(self._transport, model, self._local_params)
@@ -106,7 +111,12 @@ class Shell(layout.BucketedOptimizer):
         # torch.distributed.checkpoint unflattens only the keys that the live group has.
         self.param_groups[0][serialization.KEY] = None
         self._lay_out(self._trainable_now())
+        self._lazy = [p for p in self._all_params if sync_init and is_lazy(p)]
+        self._transport.lanes.append(self._wire.lane)
         self._transport.timeout, self._constructed = seconds, True
+        self._live.add(self)
+        if model is not None:
+            self._watch(model)
 
     # What a family of methods fills in.
 
@@ -123,31 +133,18 @@ class Shell(layout.BucketedOptimizer):
     def _check_group(self, group: dict[str, Any]) -> None:
         """Raise if the group's settings are impossible."""
 
-    def _network(self) -> dict[str, str]:
-        """What the state's meaning depends on. A state from another network forces a restart."""
-        return {"world size": str(self._transport.world_size)}
-
     def _step(self, closure: Closure | None) -> Any:
         """Take step ``self._steps + 1``, or raise before changing anything."""
         raise NotImplementedError
 
-    def _is_whole(self) -> bool:
-        """False in the middle of a step, or after one that failed there."""
-        return self._wire.failure is None
-
     def _read_iterate(self, bucket: Bucket) -> Tensor:
         return bucket.read()
 
-    def _point(self, param: Tensor) -> Tensor:
-        """What the parameter holds while training."""
-        return param
-
-    def _prepare_loaded(self, state: State) -> None:
-        """Act on a state that is about to be laid out."""
-
     # The public methods.
 
+    @torch._disable_dynamo  # torch.compile(optimizer.step) runs it as it is; see compile=
     @torch.no_grad()
+    @interrupts.deferred()
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step and return the closure's loss. Every rank must call it equally often."""
         try:
@@ -169,6 +166,8 @@ class Shell(layout.BucketedOptimizer):
             bucket.push()
         if self._steps == 1:
             levels.warn_if_wrapped_in_ddp(self._shared_params, self._transport)
+        if self._outsiders is not None:
+            self._outsiders.after_step()
         error_after_step, self._error_after_step = self._error_after_step, None
         if error_after_step is not None:
             raise error_after_step
@@ -180,9 +179,6 @@ class Shell(layout.BucketedOptimizer):
 
     def eval(self) -> None:
         """Put the iterate in the parameters. Only the methods with a look-ahead point need it."""
-
-    def train(self) -> None:
-        """Undo ``eval()`` or ``close()``, exactly."""
 
     def close(self) -> None:
         """Finish the last exchange, and leave the iterate in the parameters."""
@@ -200,31 +196,28 @@ class Shell(layout.BucketedOptimizer):
         All ranks must enter it. Other buffers that differ take rank 0's values, with a warning.
         Frozen and ``consensus=False`` parameters stay as they are. Everything is put back on exit.
         """
-        self.synchronize()
-        params = self._shared_params
-        if model is not None:
-            levels.reshard(model)
-            ours = {*self._trainable, *self._local_params}
-            others = [p for p in model.parameters() if p not in ours]
-            params += [p for p in others if p.requires_grad or ownership.Claim.is_held(p)]
-        was_averaging, self._averaging = self._averaging, True
-        try:
-            with averaging.holding_means(self._transport, params, model):
-                yield
-        finally:
-            self._averaging = was_averaging
+        was_averaging = self._averaging
+        with self._collective("averaged()"), ExitStack() as stack:
             if model is not None:
                 levels.reshard(model)
+                stack.callback(levels.reshard, model)
+            stack.enter_context(
+                averaging.holding_means(self._transport, self._to_average(model), model)
+            )
+            self._averaging = True
+            stack.callback(setattr, self, "_averaging", was_averaging)
+            yield
 
     @torch.no_grad()
     def consensus_error(self) -> float:
         """The mean over ranks of ``|x_i − x̄|²``. All ranks must call it."""
-        self.synchronize()
-        self._follow(self._members)
-        iterates = [self._read_iterate(bucket) for bucket in self._shared_buckets()]
-        error = averaging.disagreement(self._transport, iterates)
-        sharded = any(map(is_sharded, self._all_params))
-        return sum(self._job.gather_in_node(error)) if sharded else error
+        with self._collective("consensus_error()"):
+            self._follow(self._members)
+            iterates = [self._read_iterate(bucket) for bucket in self._shared_buckets()]
+            others = {} if self._outsiders is None else self._outsiders.named()
+            error = averaging.disagreement(self._transport, iterates, others)
+            sharded = any(map(is_sharded, self._all_params))
+            return sum(self._job.gather_in_node(error)) if sharded else error
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, on all ranks at the same step."""
@@ -232,7 +225,12 @@ class Shell(layout.BucketedOptimizer):
             super().add_param_group(param_group)
             return
         self.train()
-        self.synchronize()
+        with self._collective("add_param_group()"):
+            self._add_group_together(param_group)
+
+    # Shared by the families.
+
+    def _add_group_together(self, param_group: dict[str, Any]) -> None:
         self._follow(self._members)
         count = len(self.param_groups)
         try:
@@ -249,70 +247,25 @@ class Shell(layout.BucketedOptimizer):
         self._loaded_extras = None
         self._lay_out(self._members + self._trainable_now()[count:])
 
-    def state_dict(self) -> dict[str, Any]:
-        """A copy of this rank's state. Waits at most for its neighbours to reach the same step."""
-        self.synchronize()
-        self._follow(self._members)
-        record = {
-            "method": self._method,
-            "network": self._network(),
-            "rank": self._transport.rank,
-            "step": self._steps,
-            "bytes_sent": self.stats.bytes_sent,
-            "extras": self._save_extras(),
-        }
-        if self._steps_before_reset:
-            record["steps_before_reset"] = self._steps_before_reset
-        return serialization.pack(super().state_dict(), self.param_groups, self._point, record)
+    @classmethod
+    def _params_of_all(cls) -> set[Tensor]:
+        return {param for shell in cls._live for param in shell._all_params}
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Resume. All ranks must call it, each with the state that it saved.
+    def _watch(self, model: nn.Module) -> None:
+        """Warn of the weights of ``model`` that are treated otherwise than DDP would."""
+        if self._transport.world_size > 1:
+            outsiders.warn_if_averaging_ignored(model, self._shared_params)
+            self._outsiders = self._outsiders or outsiders.Outsiders(Shell._params_of_all)
+            self._outsiders.watch(model)
 
-        If the states do not belong together, as when every rank is given rank 0's, training
-        restarts from rank 0's weights with zero duals, and a warning says so.
-        """
-        self._load(state_dict, portable_only=False)
-
-    def __getstate__(self) -> NoReturn:
-        raise TypeError(
-            f"{self._method} is connected to other ranks and cannot be copied or pickled; "
-            "use state_dict() or save_checkpoint()"
-        )
-
-    # Shared by the families.
-
-    @torch.no_grad()
-    def _load(self, state_dict: dict[str, Any], portable_only: bool) -> None:
-        """With ``portable_only``, the state may be from any rank of any network."""
-        self.synchronize()
-        for hook in self._optimizer_load_state_dict_pre_hooks.values():
-            state_dict = hook(self, state_dict) or state_dict
-        with collectives.together(self._transport):
-            record, state = serialization.unpack(state_dict, self.param_groups, self._method)
-        step, obstacle = serialization.compare_ranks(self._transport, record, self._network())
-        if portable_only:
-            kept, obstacle = ("joined", *self._portable_state), None
-            state = {p: {k: entry[k] for k in kept if k in entry} for p, entry in state.items()}
-        self.train()
-        serialization.load_settings(state_dict, self.param_groups)
-        self._steps, self.stats.bytes_sent = step, record["bytes_sent"]
-        self._steps_before_reset = record.get("steps_before_reset", 0)
-        self.state = defaultdict(dict, {} if obstacle else state)
-        if obstacle:
-            averaging.share_weights(self._transport, self.param_groups)
-        self._prepare_loaded(self.state)
-        self._loaded_extras = None if obstacle or portable_only else record["extras"]
-        self._lay_out(self._trainable_now())
-        self._load_extras(self._loaded_extras)
-        self._start_lineage()
-        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
-            post_hook(self)
-        if obstacle:
-            warnings.warn(
-                f"cannot resume exactly, since {obstacle}. Restarting at step {self._steps} from "
-                "rank 0's weights, with zero duals and momentum",
-                stacklevel=4,
-            )
+    def _to_average(self, model: nn.Module | None) -> list[Tensor]:
+        if model is None:
+            return self._shared_params
+        spared = {*self._trainable, *outsiders.ignored_by_ddp(model)}
+        spared.update(*(shell._local_params for shell in self._live))
+        others = (p for p in model.parameters() if p not in spared and not is_lazy(p))
+        held = ownership.Claim.is_held
+        return self._shared_params + [p for p in others if p.requires_grad or held(p)]
 
     def _prepare_step(self) -> None:
         if self._averaging:
@@ -323,6 +276,9 @@ class Shell(layout.BucketedOptimizer):
             keywords.require_fixed(self._method, group, self._fixed)
         self._wire.require_whole_state()
         self._late.collect(self._steps)
+        if self._lazy and not any(map(is_lazy, self._lazy)):  # a forward pass has made them
+            made, self._lazy = [p for p in self._lazy if p not in self._local_params], []
+            collectives.broadcast_(self._transport, made)
         self._follow(self._trainable_now())
         if self._transport.world_size > 1:
             self._claim.renew(self._shared_params)
@@ -341,10 +297,6 @@ class Shell(layout.BucketedOptimizer):
             )
         scale, found_inf = getattr(self, "grad_scale", None), getattr(self, "found_inf", 0)
         return screen(gradients, self._steps + 1, self._late, scale, found_inf)
-
-    @property
-    def _job(self) -> levels.Job:
-        return levels.Job(self._transport, self._all_params)
 
     def _check_groups(self, groups: list[dict[str, Any]]) -> None:
         inspection.check_parameters(self.param_groups, self._takes_shards)
@@ -368,13 +320,3 @@ class Shell(layout.BucketedOptimizer):
             **inspection.describe_parameters(self.param_groups, self._trainable_now()),
             **inspection.describe_settings(self.param_groups[first_new_group:], shared),
         }
-
-    def _start_lineage(self) -> None:
-        """Name this run, so that its checkpoint files are not mixed with another attempt's."""
-        job = self._job
-        self._lineage: tuple[str, int] = job.gather(secrets.token_hex(8))[0], job.slots
-
-    def _lineage_in(self, job: levels.Job) -> str:
-        if job.slots != self._lineage[1]:  # the model was wrapped in DDP after the constructor
-            self._start_lineage()
-        return self._lineage[0]

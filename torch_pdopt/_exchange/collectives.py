@@ -10,9 +10,11 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from torch_pdopt._host import piece_size, pieces
 from torch_pdopt._transport import Message, PeerError, Transport
 from torch_pdopt._transport.base import SilenceError
 
+_PIECE_BYTES = 1 << 22
 _streams = itertools.count()
 _ERRORS = {kind.__name__: kind for kind in (ValueError, TypeError, OSError, RuntimeError)}
 
@@ -85,65 +87,85 @@ def digest(parts: Iterable[bytes | Tensor]) -> int:
     hasher = hashlib.sha256()
     for part in parts:
         if isinstance(part, Tensor):
-            hasher.update(part.detach().contiguous().view(-1).view(torch.uint8).cpu().numpy().data)
+            for piece in pieces(part.detach(), _PIECE_BYTES):
+                hasher.update(piece.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
         else:
             hasher.update(part)
     return int(hasher.hexdigest()[:13], 16)
 
 
-def _flattened(tensors: Sequence[Tensor], widen: bool) -> Iterator[tuple[list[int], Tensor]]:
-    """One new vector for each dtype and device, so that a model takes a few collectives."""
-    kinds: dict[tuple[torch.dtype, torch.device], list[int]] = defaultdict(list)
-    for index, tensor in enumerate(tensors):
-        kinds[tensor.dtype, tensor.device].append(index)
-    for (dtype, _), members in kinds.items():
-        flat = torch.cat([tensors[index].detach().reshape(-1) for index in members])
-        yield members, flat.to(torch.promote_types(dtype, torch.float32)) if widen else flat
+def _batches(tensors: Sequence[Tensor]) -> Iterator[tuple[list[Tensor], Tensor]]:
+    """Parts of the tensors and a flat copy of them: few collectives, in a fraction of the room."""
+    size = piece_size(tensors)
+    kinds: dict[tuple[torch.dtype, torch.device], list[Tensor]] = defaultdict(list)
+    for tensor in tensors:
+        kinds[tensor.dtype, tensor.device] += pieces(tensor.detach(), size)
+    for parts in kinds.values():
+        starts = itertools.accumulate((part.numel() for part in parts), initial=0)
+        numbered = zip(starts, parts, strict=False)
+        for _, batch in itertools.groupby(numbered, key=lambda each: each[0] // size):
+            if members := [part for _, part in batch if part.numel()]:
+                yield members, torch.cat([part.reshape(-1) for part in members])
+
+
+def _scatter(flat: Tensor, parts: list[Tensor]) -> None:
+    for part, values in zip(parts, flat.split([part.numel() for part in parts]), strict=True):
+        part.copy_(values.view(part.shape))
+
+
+def _mean(transport: Transport, flat: Tensor) -> Tensor:
+    total = flat.to(torch.promote_types(flat.dtype, torch.float32), copy=True)
+    transport.sum_(total)
+    return total.div_(transport.world_size)
 
 
 def broadcast_(transport: Transport, tensors: Sequence[Tensor]) -> None:
     """Overwrite ``tensors`` with rank 0's."""
-    for members, flat in _flattened(tensors, widen=False):
+    for parts, flat in _batches(tensors):
         transport.broadcast_(flat.view(torch.uint8))
-        for index, part in zip(
-            members, flat.split([tensors[i].numel() for i in members]), strict=True
-        ):
-            tensors[index].detach().copy_(part.view_as(tensors[index]))
+        _scatter(flat, parts)
 
 
-def means(transport: Transport, tensors: Sequence[Tensor]) -> list[Tensor]:
-    """The mean of each tensor over the ranks, in at least float32."""
-    result = list(tensors)
-    for members, flat in _flattened(tensors, widen=True):
-        transport.sum_(flat)
-        parts = flat.div_(transport.world_size).split([tensors[i].numel() for i in members])
-        for index, part in zip(members, parts, strict=True):
-            result[index] = part.view(tensors[index].shape)
-    return result
+def average_(transport: Transport, tensors: Sequence[Tensor]) -> None:
+    """Overwrite ``tensors`` with their means over the ranks, formed in at least float32."""
+    for parts, flat in _batches(tensors):
+        _scatter(_mean(transport, flat), parts)
+
+
+def distance_from_mean(transport: Transport, tensors: Sequence[Tensor]) -> float:
+    """This rank's, squared."""
+    return sum(float((_mean(transport, f) - f).square().sum()) for _, f in _batches(tensors))
 
 
 def deliver(
     transport: Transport, routes: Sequence[tuple[int, int]], read: Callable[[int], bytes]
-) -> dict[int, bytes]:
+) -> dict[int, bytearray]:
     """For each ``(source, target)`` in turn, carry the source's ``read(position)`` to the target.
 
     All ranks must call it with the same routes. Each gets what was sent to it, by position.
     """
-    received = {}
+    received, device = {}, transport.control_device
     for position, (source, target) in enumerate(routes):
         if transport.rank == source == target:
-            received[position] = read(position)
+            received[position] = bytearray(read(position))
         elif transport.rank == source:
-            data = torch.frombuffer(bytearray(read(position)), dtype=torch.uint8)
-            for tensor in (torch.tensor([len(data)]), data):
-                _transfer(transport, [Message(target, tensor.to(transport.control_device))], [])
+            data = bytearray(read(position))
+            for piece in itertools.chain([torch.tensor([len(data)])], _windows(data)):
+                _transfer(transport, [Message(target, piece.to(device))], [])
         elif transport.rank == target:
-            size = torch.zeros(1, dtype=torch.int64, device=transport.control_device)
+            size = torch.zeros(1, dtype=torch.int64, device=device)
             _transfer(transport, [], [Message(source, size)])
-            data = size.new_empty(int(size), dtype=torch.uint8)
-            _transfer(transport, [], [Message(source, data)])
-            received[position] = data.cpu().numpy().tobytes()
+            received[position] = data = bytearray(int(size))
+            for piece in _windows(data):
+                _transfer(transport, [], [Message(source, arrival := piece.to(device))])
+                piece.copy_(arrival)
     return received
+
+
+def _windows(data: bytearray) -> Iterator[Tensor]:
+    size = min(max(len(data) // 64, 1 << 16), 4 * _PIECE_BYTES)
+    for at in range(0, len(data), size):
+        yield torch.frombuffer(data, dtype=torch.uint8, count=min(size, len(data) - at), offset=at)
 
 
 def _transfer(transport: Transport, sends: list[Message], receives: list[Message]) -> None:

@@ -1,5 +1,6 @@
 """The small message that precedes each round on an edge, and keeps its two ends in step."""
 
+import struct
 from collections.abc import Sequence
 from functools import partial
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
+from torch_pdopt._exchange import calls
 from torch_pdopt._exchange.wire import Wire
 from torch_pdopt._transport import Message, PeerError, Transfer
 from torch_pdopt._transport.base import SilenceError
@@ -33,6 +35,7 @@ class Headers:
             rank: torch.zeros(_PROPOSALS + groups, dtype=torch.float64, device=device)
             for rank in (self._rank, *peers)
         }
+        wire.lane.header_bytes = self._headers[self._rank].nbytes
 
     def introduce(
         self, peers: list[int], step: int, proposals: list[float], values: int, during: int
@@ -79,6 +82,7 @@ class Headers:
         if header is None:
             silence = SilenceError([peer], "timed out on the device")
             raise self._wire.transport.explain(silence, step)
+        calls.refuse_notice(self._wire.transport, peer, step, struct.pack("<2d", *header[:2]))
         if header[_STEP] != step:
             raise PeerError(
                 f"rank {peer} has taken {header[_STEP]:.0f} steps but rank {self._rank} has taken "

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
+from torch_pdopt._exchange import calls
 from torch_pdopt._exchange.collectives import describe_error, rebuild_error
 from torch_pdopt._exchange.wire import Wire
 from torch_pdopt._transport import Message
@@ -30,6 +31,7 @@ class Hub:
         self._incoming = [_device.zeros_like(flat) for flat in at_center]
         device = self._transport.control_device
         self._status = torch.zeros(_STATUS_BYTES, dtype=torch.uint8, device=device)
+        wire.lane.header_bytes = _STATUS_BYTES
 
     def round(
         self,
@@ -65,13 +67,18 @@ class Hub:
     def _send(self, peers: Sequence[int], status: str, flats: list[Tensor], step: int) -> None:
         text = bytearray(status.encode()[:_STATUS_BYTES].ljust(_STATUS_BYTES))
         self._status.copy_(torch.frombuffer(text, dtype=torch.uint8))
-        sends = [Message(peer, flat) for peer in peers for flat in (self._status, *flats)]
-        self._wire.wait(self._wire.post(sends, []), step)
+        batches = [[Message(p, flat) for p in peers for flat in b] for b in ([self._status], flats)]
+        for transfer in [self._wire.post(sends, []) for sends in batches]:
+            self._wire.wait(transfer, step)
 
     def _receive(self, peer: int, flats: list[Tensor], step: int) -> str:
-        receives = [Message(peer, flat) for flat in (self._status, *flats)]
-        self._wire.wait(self._wire.post([], receives), step)
-        return self._status.cpu().numpy().tobytes().decode(errors="ignore").strip()
+        header = self._wire.post([], [Message(peer, self._status)])
+        payload = self._wire.post([], [Message(peer, flat) for flat in flats])
+        self._wire.wait(header, step)
+        status = self._status.cpu().numpy().tobytes()
+        calls.refuse_notice(self._transport, peer, step, status)
+        self._wire.wait(payload, step)
+        return status.decode(errors="ignore").strip()
 
 
 def _attempt(action: Callable[[], None]) -> Exception | None:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from torch_pdopt._transport import Message, PeerError, Transfer, Transport
 from torch_pdopt._transport.base import SilenceError
@@ -19,12 +20,19 @@ class Stats:
 
 
 class Wire:
-    """A transport that counts its traffic and explains its failures."""
+    """A transport that counts its traffic and explains its failures.
+
+    Attributes:
+        in_use: whether a step is changing the state just now.
+        lane: its ``calls.Lane``.
+    """
 
     def __init__(self, transport: Transport, stats: Stats) -> None:
         self.transport = transport
         self._stats = stats
         self.failure: RuntimeError | None = None
+        self.in_use = False
+        self.lane: Any = None
 
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer | None:
         self._stats.bytes_sent += sum(message.tensor.nbytes for message in sends)
@@ -44,6 +52,7 @@ class Wire:
     @contextmanager
     def all_or_nothing(self, step: int) -> Iterator[None]:
         """If the block fails, the state is half written: refuse to step on it or to save it."""
+        was_in_use, self.in_use = self.in_use, True
         try:
             yield
         except BaseException as error:
@@ -52,7 +61,10 @@ class Wire:
                 "updated; build a new optimizer and resume from the last checkpoint"
             )
             self.failure = error if isinstance(error, PeerError) else cut_short
+            self.lane.failed = True
             raise
+        finally:
+            self.in_use = was_in_use
 
     def require_whole_state(self) -> None:
         if self.failure is not None:

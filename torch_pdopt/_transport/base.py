@@ -3,11 +3,14 @@
 import json
 import pickle
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+LANES = 4  # older optimizers are forgotten, on all ranks alike
 
 
 class PeerError(RuntimeError):
@@ -50,6 +53,9 @@ class Transport(ABC):
     """Where small bookkeeping messages must live."""
     members: Sequence[int] = ()
     """The ranks' numbers in ``torch.distributed``, if that is what connects them."""
+    stream = 0
+    lanes: deque[Any]
+    """Those of this rank's latest optimizers, whichever transport to these ranks they use."""
 
     @abstractmethod
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer: ...
@@ -84,14 +90,15 @@ class Transport(ABC):
     @abstractmethod
     def read_note(self, peer: int) -> str: ...
 
-    def use_stream(self, stream: int) -> None:  # noqa: B027
+    def use_stream(self, stream: int) -> None:
         """Keep messages apart from those of other optimizers, where the network has tags."""
+        self.stream = stream
 
     def use_device(self, device: torch.device | None) -> None:  # noqa: B027
         """Say where the model is, which need not be the current device."""
 
-    def prepare(self, device: torch.device) -> None:  # noqa: B027
-        """Get ready to carry tensors on ``device``. All ranks must call it."""
+    def prepare(self, device: torch.device, peers: Sequence[int]) -> None:  # noqa: B027
+        """Get ready to carry tensors on ``device`` to these peers. All ranks must call it."""
 
     def explain(self, silence: SilenceError, step: int) -> PeerError:
         """Name the silent rank and the step, and the root cause if that rank left one."""

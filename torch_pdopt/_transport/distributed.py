@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 import weakref
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from datetime import timedelta
 from functools import partial
@@ -17,7 +18,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch._C._distributed_c10d import AllgatherOptions
 
-from torch_pdopt._transport.base import Message, PeerError, SilenceError, Transfer, Transport
+from torch_pdopt._transport.base import LANES, Message, PeerError, SilenceError, Transfer, Transport
+from torch_pdopt._transport.waiting import interruptibly
 
 _FIRST_TAG = 0x7D00  # clear of the small tags that users pick
 _NOTE_PATIENCE = 1.0  # seconds that a failing rank may spend on the store
@@ -25,6 +27,9 @@ _PATIENCE_AFTER_FAILURE = 5.0
 
 _failed: set[int] = set()
 """The tags of the transports whose last step or collective went wrong."""
+
+_lanes: weakref.WeakKeyDictionary[Any, deque[Any]] = weakref.WeakKeyDictionary()
+"""By process group."""
 
 _lent: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
 
@@ -93,6 +98,14 @@ class _Batch(Transfer):
         if self not in self._in_flight:  # drained already; gloo would block on a second wait
             return
         self._in_flight.remove(self)
+        if any(blocks for _, _, blocks in self.works):
+            _wait_on_host(self._wait_for_works)
+        else:
+            self._wait_for_works()
+        for tensor, host in self.staged:
+            tensor.copy_(host)
+
+    def _wait_for_works(self) -> None:
         deadline = time.monotonic() + self.timeout
         for peers, work, blocks in self.works:
             try:
@@ -106,8 +119,14 @@ class _Batch(Transfer):
                 raise SilenceError(peers, reason) from error
         if self.failure is not None:
             raise self.failure
-        for tensor, host in self.staged:
-            tensor.copy_(host)
+
+
+def _wait_on_host(wait: Callable[[], Any]) -> None:
+    try:
+        interruptibly(wait)
+    except (KeyboardInterrupt, SystemExit, PeerError):  # from a signal handler
+        _failed.add(0)  # so that the exit does not wait for the same rank again
+        raise
 
 
 def _timeout_of(backend: Any) -> timedelta:
@@ -131,15 +150,16 @@ class DistributedTransport(Transport):
             self.control_device = torch.device("cuda", torch.cuda.current_device())
         self.timeout = _timeout_of(self._backend(self.control_device.type)).total_seconds()
         self._nccl = self._backend("cuda") if self._backends.get("cuda") == "nccl" else None
-        self._tag = _FIRST_TAG
+        self.lanes = _lanes.setdefault(self._group, deque(maxlen=LANES))
         self._prepared: set[str] = set()
         self._staging: dict[tuple[int, int], Tensor] = {}
         self._traffic = _Traffic()
         _TRANSPORTS.add(self)
         weakref.finalize(self, self._traffic.drain)
 
-    def use_stream(self, stream: int) -> None:
-        self._tag = _FIRST_TAG + stream
+    @property
+    def _tag(self) -> int:
+        return _FIRST_TAG + self.stream
 
     def use_device(self, device: torch.device | None) -> None:
         if device is not None and device.type == self.control_device.type:
@@ -161,11 +181,16 @@ class DistributedTransport(Transport):
         finally:
             self._nccl.set_timeout(usual)
 
-    def prepare(self, device: torch.device) -> None:
-        # NCCL's first call on a group needs every rank, which a round of neighbours may lack.
-        if self._backends.get(device.type, "gloo") != "gloo" and device.type not in self._prepared:
-            self._prepared.add(device.type)
-            self.sum_(torch.zeros(1, device=device))
+    def prepare(self, device: torch.device, peers: Sequence[int]) -> None:
+        """NCCL connects on first use, in a host call that its watchdog does not time."""
+        for each in (self.control_device, device):
+            if self._backends.get(each.type, "gloo") == "gloo" or each.type in self._prepared:
+                continue
+            self._prepared.add(each.type)
+            self.sum_(torch.zeros(1, device=each))  # the first call on a group needs every rank
+            if peers:
+                sent, *heard = torch.zeros(1 + len(peers), 1, device=each)
+                self.post([Message(p, sent) for p in peers], [*map(Message, peers, heard)]).wait()
 
     def _wire_device(self, tensor: Tensor) -> torch.device:
         """Where ``tensor`` must be to travel. gloo sends and receives on the CPU only."""
@@ -233,7 +258,10 @@ class DistributedTransport(Transport):
         try:
             with self._watched():
                 work = run(*tensors, options)
-            work.wait()
+            if tensors[-1][0].is_cpu:
+                _wait_on_host(work.wait)
+            else:
+                work.wait()  # this orders the calling thread's stream
         except RuntimeError as error:
             _failed.add(self._tag)
             raise PeerError(

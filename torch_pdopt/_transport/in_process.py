@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _rng
-from torch_pdopt._transport.base import Message, PeerError, SilenceError, Transfer, Transport
+from torch_pdopt._transport.base import LANES, Message, PeerError, SilenceError, Transfer, Transport
 
 Result = TypeVar("Result")
 _local = threading.local()
@@ -29,6 +29,7 @@ class World:
 
     def __init__(self, size: int) -> None:
         self.size = size
+        self.lanes: list[deque[Any]] = [deque(maxlen=LANES) for _ in range(size)]
         self.notes = [""] * size
         self.unmatched: dict[tuple[Any, ...], deque[_Operation]] = defaultdict(deque)
         self._meetings: dict[int, dict[int, Any]] = defaultdict(dict)
@@ -138,11 +139,8 @@ class InProcessTransport(Transport):
 
     def __init__(self, world: World, rank: int, timeout: float) -> None:
         self._world = world
-        self._stream = 0
+        self.lanes = world.lanes[rank]
         self.rank, self.world_size, self.timeout = rank, world.size, timeout
-
-    def use_stream(self, stream: int) -> None:
-        self._stream = stream
 
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer:
         operations = [self._match(message, sending=True) for message in sends]
@@ -151,9 +149,9 @@ class InProcessTransport(Transport):
 
     def _match(self, message: Message, sending: bool) -> _Operation:
         mine = _Operation(message)
-        waiting = self._world.unmatched[mine.peer, self.rank, self._stream, not sending]
+        waiting = self._world.unmatched[mine.peer, self.rank, self.stream, not sending]
         if not waiting:
-            self._world.unmatched[self.rank, mine.peer, self._stream, sending].append(mine)
+            self._world.unmatched[self.rank, mine.peer, self.stream, sending].append(mine)
             return mine
         theirs = waiting.popleft()
         source, target = (mine.tensor, theirs.tensor) if sending else (theirs.tensor, mine.tensor)

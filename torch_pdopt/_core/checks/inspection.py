@@ -5,6 +5,7 @@ from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from torch_pdopt._core.checks import ownership
 from torch_pdopt._core.state.bucket import is_elementwise
@@ -25,7 +26,8 @@ class GroupWithoutRate(dict[str, Any]):
 
 
 def trainable(group: dict[str, Any]) -> list[Tensor]:
-    return [p for p in dict.fromkeys(group["params"]) if p.requires_grad and local(p).numel()]
+    params = dict.fromkeys(group["params"])
+    return [p for p in params if p.requires_grad and not is_lazy(p) and local(p).numel()]
 
 
 def check_parameters(groups: list[dict[str, Any]], may_be_sharded: bool) -> None:

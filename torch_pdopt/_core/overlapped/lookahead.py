@@ -4,17 +4,23 @@ import torch
 from torch import Tensor
 
 from torch_pdopt._core.state.bucket import Bucket
+from torch_pdopt._host import HostCopy, piece_size, pieces
+
+
+def _unless_edited(point: Tensor, iterate: Tensor, lead: Tensor) -> Tensor:
+    """``x``, except where the user has changed the weights since the last step."""
+    rounding = 4 * torch.finfo(iterate.dtype).eps * (iterate.abs() + lead.abs())
+    return torch.where((iterate + lead - point).abs_() <= rounding, iterate, point)
 
 
 def iterate(bucket: Bucket, lookahead: float) -> Tensor:
-    """A copy of ``x``, except where the user has changed the weights since the last step."""
+    """A copy of ``x``."""
     point = bucket.read()
-    if "velocity" not in bucket.buffers:
-        return point
-    lead = bucket.buffers["velocity"] * lookahead
-    rounding = 4 * torch.finfo(bucket.dtype).eps * (bucket.iterate.abs() + lead.abs())
-    untouched = (bucket.iterate + lead - point).abs_() <= rounding
-    return torch.where(untouched, bucket.iterate, point, out=point)
+    if "velocity" in bucket.buffers:
+        flats, size = (point, bucket.iterate, bucket.buffers["velocity"]), piece_size([point])
+        for s, x, velocity in zip(*(flat.split(size) for flat in flats), strict=True):
+            s.copy_(_unless_edited(s, x, velocity * lookahead))
+    return point
 
 
 @torch.no_grad()
@@ -24,18 +30,29 @@ def restore(param: Tensor, point: Tensor, shown: Tensor) -> None:
 
 
 class Swap:
-    """Shows each bucket's iterate in its parameters, until ``undo``."""
+    """Shows each bucket's iterate in its parameters, until ``undo``. It takes no device memory.
 
-    def __init__(self, iterates: dict[Bucket, Tensor]) -> None:
-        self._saved: dict[Tensor, tuple[Tensor, Tensor]] = {}
-        for bucket, shown in iterates.items():
-            pairs = zip(bucket.views(bucket.read()), bucket.views(shown), strict=True)
-            self._saved.update(zip(bucket.params, pairs, strict=True))
-            bucket.show(shown)
+    Args:
+        lookaheads: the ``η`` that each bucket's parameters were formed with.
+    """
+
+    def __init__(self, lookaheads: dict[Bucket, float]) -> None:
+        self._saved: dict[Tensor, tuple[HostCopy, HostCopy]] = {}
+        for bucket, lookahead in lookaheads.items():
+            bucket.pull()
+            size = piece_size(bucket.params)
+            states = map(bucket.views, (bucket.iterate, bucket.buffers["velocity"]))
+            for param, held, *state in zip(bucket.params, bucket.held(), *states, strict=True):
+                point = HostCopy(held, size)
+                parts = (pieces(each, size) for each in (param.detach(), held, *state))
+                for shown, s, x, velocity in zip(*parts, strict=True):
+                    shown.copy_(_unless_edited(s, x, velocity * lookahead))
+                self._saved[param] = point, HostCopy(param, size)
 
     def point(self, param: Tensor) -> Tensor:
-        return self._saved[param][0] if param in self._saved else param
+        return self._saved[param][0].tensor() if param in self._saved else param
 
     def undo(self) -> None:
         for param, (point, shown) in self._saved.items():
-            restore(param, point, shown)
+            for (live, s), (_, x) in zip(point.beside(param), shown.beside(param), strict=True):
+                restore(live, s, x)

@@ -105,7 +105,7 @@ class GraphOptimizer(Shell):
         if self._swap is None and not self._averaging:
             self._follow(self._members)
             moving = [bucket for bucket in self._buckets if "velocity" in bucket.buffers]
-            self._swap = lookahead.Swap({bucket: self._read_iterate(bucket) for bucket in moving})
+            self._swap = lookahead.Swap({bucket: self._lookahead(bucket) for bucket in moving})
 
     def train(self) -> None:
         """Undo ``eval()`` or ``close()``, exactly."""
@@ -196,8 +196,15 @@ class GraphOptimizer(Shell):
         stacked = any(Metric.of(group)) and self._estimator is None
         return Packing(_device.block_size(device), cut=not self._compiled, stacked=stacked)
 
+    def _peers(self) -> list[int]:
+        return self._exchange.neighbors
+
+    def _release(self) -> None:
+        self._shapers: dict[Bucket, Shaper] = {}
+        self._channels: dict[Bucket, list[Channel]] = {}
+        self._exchange.reset([], 0, 0)
+
     def _allocate(self) -> None:
-        self._shapers = {}
         for bucket in self._buckets:
             bucket.keep_iterate()
             deflation = Metric.of(self.param_groups[bucket.group]).deflation
@@ -372,7 +379,10 @@ class GraphOptimizer(Shell):
             update_group(updates, [gradients[bucket] for bucket in buckets], prox, now.step_size)
 
     def _read_iterate(self, bucket: Bucket) -> Tensor:
-        return lookahead.iterate(bucket, self.param_groups[bucket.group]["previous"]["lookahead"])
+        return lookahead.iterate(bucket, self._lookahead(bucket))
+
+    def _lookahead(self, bucket: Bucket) -> float:
+        return self.param_groups[bucket.group]["previous"]["lookahead"]
 
     def _point(self, param: Tensor) -> Tensor:
         return param if self._swap is None else self._swap.point(param)

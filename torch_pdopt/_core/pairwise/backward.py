@@ -71,7 +71,7 @@ class BackwardPass:
     def stop(self) -> None:
         _remove(self._handles)
 
-    @torch.compiler.disable
+    @torch._disable_dynamo
     @torch.no_grad()
     def _hook(self, param: Tensor) -> None:
         if param in self.seen:

@@ -65,7 +65,7 @@ class EarlyStepping(PairwiseOptimizer):
 
     def _allocate(self) -> None:
         super()._allocate()
-        self._first_orders = None
+        self._first_orders, self._wire.lane.busy_between_steps = None, self._in_backward
         if self._in_backward:
             self._pass.watch(self._trainable)
 

@@ -133,6 +133,13 @@ class PairwiseOptimizer(Shell):
         places = {param: place for place, param in enumerate(self._model.parameters())}
         return sorted(params, key=lambda param: places.get(param, -1))
 
+    def _peers(self) -> list[int]:
+        return self._neighbors.ranks
+
+    def _release(self) -> None:
+        self._kits: list[Equipment] = []
+        self._chunks: list[Chunk] = []
+
     def _allocate(self) -> None:
         self._kits = list(map(self._equip, self._buckets))
         chunks = (Chunk(kit, i) for kit in self._kits for i in range(len(kit.bucket.blocks)))

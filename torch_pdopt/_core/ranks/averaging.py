@@ -1,16 +1,19 @@
 """The network-wide operations on a model: sharing rank 0's values, and taking the mean."""
 
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from torch_pdopt._core.checks.inspection import trainable
+from torch_pdopt._core.checks.outsiders import ignored_by_ddp
 from torch_pdopt._exchange import collectives
 from torch_pdopt._flat import local
+from torch_pdopt._host import HostCopy, piece_size
 from torch_pdopt._transport import Transport
 
 
@@ -20,7 +23,12 @@ def share_weights(transport: Transport, groups: list[dict[str, Any]]) -> None:
         return
     shared = [group for group in groups if group["consensus"]]
     collectives.broadcast_(transport, [local(p) for group in shared for p in trainable(group)])
-    frozen = [local(p) for group in shared for p in group["params"] if not p.requires_grad]
+    frozen = [
+        local(p)
+        for group in shared
+        for p in group["params"]
+        if not p.requires_grad and not is_lazy(p)
+    ]
     if len(set(transport.gather(collectives.digest(frozen)))) > 1:
         warnings.warn(
             "frozen parameters differ between ranks and are left alone, so the ranks train "
@@ -47,7 +55,12 @@ def _alike_everywhere(
     transport: Transport, model: nn.Module, tensors: dict[str, Tensor]
 ) -> dict[str, Tensor]:
     """Those that have one shape on all ranks. Only an unsaved cache may differ in shape."""
-    tensors = {name: local(t) for name, t in tensors.items() if t.layout == torch.strided}
+    ignored = ignored_by_ddp(model)
+    tensors = {
+        name: local(tensor)
+        for name, tensor in tensors.items()
+        if tensor not in ignored and not is_lazy(tensor) and tensor.layout == torch.strided
+    }
     kinds = {name: f"{t.dtype} {tuple(t.shape)}" for name, t in tensors.items()}
     unlike = collectives.differing_keys(transport, kinds)
     caches = {
@@ -59,12 +72,6 @@ def _alike_everywhere(
         transport, {name: kinds[name] for name in unlike if name in kinds and name not in caches}
     )
     return {name: tensors[name] for name in sorted(tensors) if name not in unlike}
-
-
-def _means(transport: Transport, tensors: list[Tensor]) -> list[Tensor]:
-    shapes = str([tuple(tensor.shape) for tensor in tensors])
-    collectives.require_agreement(transport, {"the shapes to be averaged": shapes})
-    return collectives.means(transport, tensors)
 
 
 def _sort_buffers(transport: Transport, model: nn.Module) -> tuple[list[Tensor], list[Tensor]]:
@@ -83,27 +90,48 @@ def _sort_buffers(transport: Transport, model: nn.Module) -> tuple[list[Tensor],
     return [buffers[name] for name in statistics], [buffers[name] for name in differing]
 
 
+def _to_unify(
+    transport: Transport, params: list[Tensor], model: nn.Module | None
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The tensors that take the mean, and those that take rank 0's values."""
+    statistics, others = ([], []) if model is None else _sort_buffers(transport, model)
+    averaged = [*map(local, params), *statistics]
+    shapes = str([tuple(tensor.shape) for tensor in averaged])
+    collectives.require_agreement(transport, {"the shapes to be averaged": shapes})
+    return averaged, others
+
+
+def unify(transport: Transport, params: list[Tensor], model: nn.Module | None) -> None:
+    """Make the ranks' models one and the same, for good."""
+    averaged, others = _to_unify(transport, params, model)
+    collectives.average_(transport, averaged)
+    collectives.broadcast_(transport, others)
+
+
 @contextmanager
 def holding_means(
     transport: Transport, params: list[Tensor], model: nn.Module | None
 ) -> Iterator[None]:
     """Make the ranks' models one and the same, and put everything back on exit."""
-    statistics, others = ([], []) if model is None else _sort_buffers(transport, model)
-    averaged = [*map(local, params), *statistics]
-    originals = [tensor.detach().clone() for tensor in (*averaged, *others)]
+    averaged, others = _to_unify(transport, params, model)
+    size = piece_size(tensors := averaged + others)
+    originals = [HostCopy(tensor, size) for tensor in tensors]
     try:
-        for tensor, mean in zip(
-            averaged, _means(transport, originals[: len(averaged)]), strict=True
-        ):
-            tensor.detach().copy_(mean)
+        collectives.average_(transport, averaged)
         collectives.broadcast_(transport, others)
         yield
     finally:
-        for tensor, original in zip((*averaged, *others), originals, strict=True):
-            tensor.detach().copy_(original)
+        for tensor, original in zip(tensors, originals, strict=True):
+            original.restore_(tensor)
 
 
-def disagreement(transport: Transport, tensors: list[Tensor]) -> float:
-    pairs = zip(tensors, _means(transport, tensors), strict=True)
-    distance = sum(float((tensor - mean).square().sum()) for tensor, mean in pairs)
+def disagreement(
+    transport: Transport, iterates: list[Tensor], outsiders: Mapping[str, Tensor]
+) -> float:
+    """The mean squared distance from the mean. Outsiders count if all ranks have them alike."""
+    shapes = str([tuple(tensor.shape) for tensor in iterates])
+    collectives.require_agreement(transport, {"the shapes to be averaged": shapes})
+    kinds = {name: f"{t.dtype} {tuple(t.shape)}" for name, t in outsiders.items()}
+    alike = sorted(outsiders.keys() - collectives.differing_keys(transport, kinds))
+    distance = collectives.distance_from_mean(transport, iterates + [outsiders[n] for n in alike])
     return sum(transport.gather(distance)) / transport.world_size

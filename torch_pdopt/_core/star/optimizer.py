@@ -133,6 +133,9 @@ class StarOptimizer(Shell):
     def _step_sizes(self) -> list[float]:
         return [self._step_size(group) for group in self.param_groups]
 
+    def _peers(self) -> list[int]:
+        return [0] if self._transport.rank else list(range(1, self._transport.world_size))
+
     def _allocate(self) -> None:
         for bucket in self._buckets:
             bucket.keep_iterate()

@@ -13,7 +13,7 @@ from torch_pdopt._core.checks import inspection, ownership
 from torch_pdopt._core.state import serialization
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange.collectives import digest
-from torch_pdopt._flat import Block, Packing
+from torch_pdopt._flat import Block, Packing, local
 from torch_pdopt._transport import Transport
 
 Members = list[list[Tensor]]
@@ -54,6 +54,13 @@ class BucketedOptimizer(Optimizer):
 
     def _in_order_of_layers(self, params: list[Tensor]) -> list[Tensor]:
         return params
+
+    def _peers(self) -> list[int]:
+        """The ranks that this one's steps talk to."""
+        return []
+
+    def _release(self) -> None:
+        """Let go of the old buckets, so that a load does not hold two states on the device."""
 
     def _allocate(self) -> None:
         """Set up buffers for new buckets."""
@@ -134,8 +141,9 @@ class BucketedOptimizer(Optimizer):
         for group, before in zip(self.param_groups, self._members, strict=False):
             ownership.refuse_swapped_partition(group, before)
         for bucket in self._buckets:
-            # As in torch.optim, anything may be done to a parameter before its first step.
-            for param in bucket.params if bucket.joined < self._steps else ():
+            for param, shape in zip(bucket.params, bucket.shapes, strict=True):
+                if bucket.joined == self._steps and local(param).shape != shape:
+                    continue  # as in torch.optim, anything may be done before the first step
                 entry = {k: v for k, v in self.state.get(param, {}).items() if k in bucket.buffers}
                 serialization.require_shapes(entry, param, f"of group {bucket.group}")
 
@@ -157,11 +165,12 @@ class BucketedOptimizer(Optimizer):
         for param in self.state.keys() - set(self._trainable):
             entry = self.state[param]  # keep it for later, but not the old buffers that it views
             entry.update({k: v.clone() for k, v in entry.items() if isinstance(v, Tensor)})
-        self._buckets = []
+        self._buckets: list[Bucket] = []
+        self._release()
         for params in kinds.values():
             groups = [group_of[param] for param in params]
             packing = self._packing(params[0].device, self.param_groups[groups[0]])
             self._buckets.append(Bucket(params, groups, self.state, packing))
         for bucket in self._shared_buckets():
-            self._transport.prepare(bucket.device)
+            self._transport.prepare(bucket.device, self._peers())
         self._allocate()

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_pdopt._flat import local
 from torch_pdopt._transport import Transport
 
-FORMAT = 2
+FORMAT = 3
 KEY = "pdopt"
 _UNSAVED = ("prox", "deflation")  # they stay as the live optimizer was built
 _OWN_SHAPE = ("directions", "sketch")  # a weight's, but with fewer outputs
@@ -29,17 +29,16 @@ def pack(
     live_groups: list[dict[str, Any]],
     point_of: Callable[[Tensor], Tensor],
     record: dict[str, Any],
+    copied: bool,
 ) -> dict[str, Any]:
-    """Copy torch's ``state_dict`` into something that loads under ``weights_only=True``."""
-    state = {
-        index: {k: v.clone() if isinstance(v, Tensor) else v for k, v in entry.items()}
-        for index, entry in packed["state"].items()
-        if entry
-    }
+    """Turn torch's ``state_dict`` into something that loads under ``weights_only=True``."""
+    state = {index: dict(entry) for index, entry in packed["state"].items() if entry}
     for saved, group in zip(packed["param_groups"], live_groups, strict=True):
         for index, param in zip(saved["params"], group["params"], strict=True):
             if state.get(index, {}).get("point", ...) is None:
-                state[index]["point"] = point_of(param).detach().clone()
+                state[index]["point"] = point_of(param).detach()
+    for entry in state.values() if copied else ():
+        entry.update({k: v.clone() for k, v in entry.items() if isinstance(v, Tensor)})
     # Functions, and so prox and schedules, stay with the live optimizer. An empty dict stands in:
     # torch.distributed.checkpoint wants every live key when flattening, and stores nothing for it.
     groups: list[dict[str, Any]] = [

@@ -1,0 +1,81 @@
+"""The weights of a model that DDP would have kept together, but that no optimizer here does."""
+
+import warnings
+from collections.abc import Callable, Collection
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
+
+from torch_pdopt._flat import local
+
+
+def ignored_by_ddp(model: nn.Module) -> set[Tensor]:
+    """The parameters and buffers that the model asks DDP to leave to each rank."""
+    ignored = set()
+    for module in model.modules():  # a framework may have wrapped the model that holds the list
+        if names := getattr(module, "_ddp_params_and_buffers_to_ignore", None):
+            tensors = (*module.named_parameters(), *module.named_buffers())
+            ignored.update(tensor for name, tensor in tensors if name in names)
+    everything = (*model.parameters(), *model.buffers())
+    return ignored | {tensor for tensor in everything if getattr(tensor, "_ddp_ignored", False)}
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+
+
+def warn_if_averaging_ignored(model: nn.Module, shared: Collection[Tensor]) -> None:
+    averaged = ignored_by_ddp(model).intersection(shared)
+    if names := [name for name, param in model.named_parameters() if param in averaged]:
+        warnings.warn(
+            f"DDP would leave {_listed(names)} to each rank, but the optimizer averages them; put "
+            "them in a parameter group with consensus=False",
+            stacklevel=2,
+        )
+
+
+class Outsiders:
+    """Watches some models' trainable weights that are in none of this library's optimizers.
+
+    Args:
+        insiders: gives those that are in one.
+    """
+
+    def __init__(self, insiders: Callable[[], Collection[Tensor]]) -> None:
+        self._models: list[nn.Module] = []
+        self._insiders = insiders
+        self._sums: dict[str, float] = {}
+        self._steps, self._warned = 0, False
+
+    def watch(self, model: nn.Module) -> None:
+        self._models += [] if model in self._models else [model]
+
+    def named(self) -> dict[str, Tensor]:
+        spared = {*self._insiders()}.union(*map(ignored_by_ddp, self._models))
+        names = {p: name for model in self._models for name, p in model.named_parameters()}
+        return {
+            name: local(param)
+            for param, name in names.items()
+            if param.requires_grad and param not in spared and not is_lazy(param)
+        }
+
+    def after_step(self) -> None:
+        """Look for motion over steps 1 to 2, 4 to 5, 8 to 9 and so on, as it stalls a GPU."""
+        self._steps += 1
+        before, self._sums = self._sums, {}
+        if self._warned or not (before or self._steps.bit_count() == 1):
+            return
+        sums = {
+            name: float(torch.linalg.vector_norm(param.detach().float(), 1).nan_to_num())
+            for name, param in self.named().items()
+        }
+        self._sums = sums if self._steps.bit_count() == 1 else {}
+        if moving := [name for name in sums if sums[name] != before.get(name, sums[name])]:
+            self._warned = True
+            warnings.warn(
+                f"something else trains {_listed(moving)}, so nothing keeps these weights together "
+                "across the ranks, as DDP would. Give them to a torch_pdopt optimizer; to let each "
+                "rank keep its own, use a group with consensus=False",
+                stacklevel=2,
+            )
