@@ -1,6 +1,5 @@
 """Checkpoints as one file per rank, named ``step-<step>-rank-<rank>-of-<world size>.pt``."""
 
-import copy
 import os
 import warnings
 from pathlib import Path
@@ -14,9 +13,10 @@ from torch_pdopt import _rng
 from torch_pdopt._core.ranks.levels import Job
 from torch_pdopt._core.shell import Shell
 from torch_pdopt._core.state import serialization
+from torch_pdopt._exchange import calls
 from torch_pdopt._flat import is_sharded
-from torch_pdopt._transport import connect
-from torch_pdopt.checkpoint import _files, _models, _recovery
+from torch_pdopt._transport import PeerError, connect
+from torch_pdopt.checkpoint import _base, _files, _models, _recovery
 from torch_pdopt.checkpoint._files import FORMAT as FORMAT
 from torch_pdopt.checkpoint._files import Content, Save, prune_checkpoints
 from torch_pdopt.checkpoint._survey import Choice, Survey
@@ -42,27 +42,53 @@ def save_checkpoint(
     Call it on every rank after the same step; it waits only for the neighbours to get there.
     It also takes a plain ``torch.optim`` optimizer, if ``extra`` includes ``step``.
 
+    After a ``PeerError`` it needs no other rank, and writes what a restart can use: the weights
+    and the momentum. Frozen weights go into one file beside the ranks', once.
+
     Returns:
         The path of the file.
+
+    Raises:
+        OSError: the file could not be written. It is named, and nothing is left of it.
     """
     _files.require_loadable(extra)
     optimizer = getattr(optimizer, "optimizer", optimizer)  # as wrapped by Accelerate or Lightning
-    job, state = _job(optimizer), optimizer.state_dict()
+    model = _models.unwrap(model)
+    if not isinstance(optimizer, Shell):
+        if "step" not in extra:
+            raise TypeError(f"{type(optimizer).__name__} does not count its steps; pass step=")
+        return _write(directory, model, optimizer, {"optimizer": optimizer.state_dict()}, extra)
+    if optimizer._is_whole():
+        try:
+            with optimizer._lending_state():
+                state = optimizer.state_dict()
+        except PeerError:
+            save_checkpoint(directory, model, optimizer, **extra)
+            raise
+        return _write(directory, model, optimizer, {"optimizer": state}, extra)
+    rescue = {"optimizer": optimizer._sound_state(), "rescue": True}
+    return _write(directory, model, optimizer, rescue, extra)
+
+
+def _write(
+    directory: str | os.PathLike[str],
+    model: nn.Module,
+    optimizer: Optimizer,
+    content: Content,
+    extra: dict[str, Any],
+) -> Path:
+    job, own = _job(optimizer), set(optimizer.state)
     if isinstance(optimizer, Shell):
         step, lineage = optimizer._steps_before_reset + optimizer._steps, optimizer._lineage_in(job)
-    elif "step" in extra:
-        step, lineage = extra["step"], ""
+        own |= optimizer._local_params
     else:
-        raise TypeError(f"{type(optimizer).__name__} does not count its steps; pass step=")
-    name = Save(step, job.transport.world_size).name(job.transport.rank)
-    content = {
-        "lineage": lineage,
-        "model": _models.weights_of(_models.unwrap(model)),
-        "optimizer": state,
-        "random_state": _rng.snapshot(_device(optimizer)),
-        "extra": extra,
-    }
-    return _files.write(Path(directory, _files.folder(job.slot, job.slots), name), content)
+        step, lineage = extra["step"], ""
+    folder = Path(directory, _files.folder(job.slot, job.slots))
+    path = folder / Save(step, job.transport.world_size).name(job.transport.rank)
+    if "rescue" in content and path.exists():  # the whole state of that step is worth more
+        return path
+    content.update(lineage=lineage, random_state=_rng.snapshot(_device(optimizer)), extra=extra)
+    return _files.write(path, {**content, **_base.split_off(folder, model, own)})
 
 
 def load_checkpoint(
@@ -73,20 +99,33 @@ def load_checkpoint(
     All ranks must call it. ``directory`` may be shared or local to each node, and the ranks may
     have been renumbered. The run continues exactly if every rank's file is on some node and the
     network is the same. Otherwise all ranks start from the mean of the surviving weights and
-    momentum, with zero duals, and a warning says so. A damaged file is named and passed over.
+    momentum, with zero duals, and a warning says so. That is also what becomes of the files that
+    were written after a ``PeerError``, if they are the newest. A damaged file is named and passed
+    over.
 
     Raises:
         FileNotFoundError: no node has a checkpoint.
         ValueError: every file is damaged, or one does not fit. Nothing has been changed.
     """
     optimizer = getattr(optimizer, "optimizer", optimizer)
-    directory, model, job = Path(directory), _models.unwrap(model), _job(optimizer)
+    job = _job(optimizer)
+    with (
+        optimizer._collective("load_checkpoint()")
+        if isinstance(optimizer, Shell)
+        else calls.collective(job.transport, "load_checkpoint()")
+    ):
+        return _load(Path(directory), _models.unwrap(model), optimizer, job)
+
+
+def _load(directory: Path, model: nn.Module, optimizer: Optimizer, job: Job) -> dict[str, Any]:
     transport, shell = job.transport, optimizer if isinstance(optimizer, Shell) else None
-    if shell is not None:
-        shell.synchronize()
 
     def check(content: Content, path: Path) -> None:
-        _models.require_fit(content["model"], model, path)
+        _models.require_fit(content, model, path)
+        if shell is None and serialization.KEY in content["optimizer"]["param_groups"][0]:
+            raise ValueError(
+                f"{path} is for a torch_pdopt optimizer, not {type(optimizer).__name__}"
+            )
         if shell is not None:
             try:
                 serialization.unpack(content["optimizer"], shell.param_groups, shell._method)
@@ -98,9 +137,12 @@ def load_checkpoint(
     obstacle = _obstacle(choice, content, shell, transport.world_size)
     if obstacle:
         own, portable = (shell._local_params, shell._portable_state) if shell else (set(), ())
+        _recovery.catch_up(content, choice, transport)
         _recovery.take_means(content, choice, transport, model, own, portable)
-    weights = copy.deepcopy(_models.weights_of(model))
-    _models.load_weights(model, content["model"])
+    _base.rejoin(content, path.parent, model, transport)
+    changes, live = _models.changes(model, content["model"]), _models.weights_of(model)
+    weights = _models.leaving_out(_models.on_host(live, changes), live.keys() - changes)["model"]
+    _models.load_weights(model, changes)
     try:
         if shell is not None and obstacle:
             shell._load(content["optimizer"], portable_only=True)
@@ -116,7 +158,7 @@ def load_checkpoint(
             f"cannot resume exactly, since {obstacle}. Restarting at step {choice.save.step} from "
             f"the mean weights and momentum of {len(choice.copies)} of the "
             f"{choice.save.world_size} ranks that saved it, with zero duals",
-            stacklevel=2,
+            stacklevel=3,
         )
     return content["extra"]
 
@@ -127,6 +169,8 @@ def _obstacle(choice: Choice, content: Content, shell: Shell | None, world_size:
         return f"the world size has changed from {choice.save.world_size} to {world_size}"
     if lost := [rank for rank in range(world_size) if rank not in choice.copies]:
         return f"no node has a sound file of rank {lost[0]}"
+    if choice.rescues:
+        return "the files were written after a failure"
     if shell is None:
         return None
     record = content["optimizer"]["param_groups"][0][serialization.KEY]

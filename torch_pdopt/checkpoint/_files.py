@@ -1,9 +1,11 @@
 """One rank's file: its name, how it is written and read, and when it may be deleted."""
 
+import contextlib
 import io
 import os
 import pickle
 import re
+import secrets
 import zipfile
 from collections import Counter
 from pathlib import Path
@@ -11,7 +13,7 @@ from typing import Any, NamedTuple
 
 import torch
 
-FORMAT = 1
+FORMAT = 2
 _FORMAT_KEY = "torch_pdopt_checkpoint"
 _NAME = re.compile(r"step-(\d+)-rank-(\d+)-of-(\d+)\.pt")
 _PARTIAL = ".partial"
@@ -28,8 +30,12 @@ class Save(NamedTuple):
     step: int
     world_size: int
 
+    @property
+    def prefix(self) -> str:
+        return f"step-{self.step:09d}-"
+
     def name(self, rank: int) -> str:
-        return f"step-{self.step:09d}-rank-{rank}-of-{self.world_size}.pt"
+        return f"{self.prefix}rank-{rank}-of-{self.world_size}.pt"
 
 
 def parse(name: str) -> tuple[Save, int] | None:
@@ -52,7 +58,7 @@ def dumps(value: Any) -> bytes:
     return buffer.getvalue()
 
 
-def loads(data: bytes) -> Any:
+def loads(data: bytes | bytearray) -> Any:
     return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
 
 
@@ -67,15 +73,29 @@ def require_loadable(extra: dict[str, Any]) -> None:
             ) from error
 
 
-def write(path: Path, content: Content) -> Path:
-    """Atomically: a file that has its final name is whole."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(_PARTIAL)
-    with partial.open("wb") as file:
-        torch.save({_FORMAT_KEY: FORMAT, "name": path.name, **content}, file)
-        file.flush()
-        os.fsync(file.fileno())
-    return partial.replace(path)
+def write(path: Path, content: Content, shared: bool = False) -> Path:
+    """Atomically: a file that has its final name is whole, and a failure leaves nothing behind.
+
+    A ``shared`` file may have several writers.
+    """
+    partial = path.with_suffix(f".{secrets.token_hex(4)}{_PARTIAL}" if shared else _PARTIAL)
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as file:
+            torch.save({_FORMAT_KEY: FORMAT, "name": path.name, **content}, file)
+            file.flush()
+            os.fsync(file.fileno())
+        return partial.replace(path)
+    except BaseException as error:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+        # torch.save hides the system's error behind one of its own, about positions in the archive.
+        cause: BaseException | None = error
+        while isinstance(cause, RuntimeError):
+            cause = cause.__context__
+        if isinstance(cause, OSError):
+            raise OSError(cause.errno, cause.strerror or str(cause), str(path)) from error
+        raise
 
 
 def read(path: Path) -> Content:
@@ -124,3 +144,23 @@ def prune_checkpoints(directory: str | os.PathLike[str], keep: int = 2) -> None:
         found = parse(path.name.replace(_PARTIAL, ".pt"))
         if found and found[0].step < finished[-keep:][0].step:
             path.unlink(missing_ok=True)
+    _prune_bases(Path(directory))
+
+
+def base_name(digest: int) -> str:
+    return f"frozen-{digest:013x}.pt"
+
+
+def _prune_bases(directory: Path) -> None:
+    """A frozen base is touched by each save that uses it, so an unused one is an old one."""
+    if not (bases := [*directory.glob("frozen-*.*"), *directory.glob("slot-*/frozen-*.*")]):
+        return
+    with contextlib.suppress(OSError, RuntimeError, pickle.PickleError):  # if in doubt, keep them
+        kept = [path for path in listing(directory) if parse(path.name)]
+        oldest = min((path.stat().st_mtime_ns for path in kept), default=0)
+        if stale := [base for base in bases if base.stat().st_mtime_ns < oldest]:
+            contents = (torch.load(p, "cpu", weights_only=True, mmap=True) for p in kept)
+            used = {content.get("base") for content in contents}
+            for base in stale:
+                if base.name not in used:
+                    base.unlink(missing_ok=True)

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_pdopt._core.ranks.averaging import is_running_statistic
+from torch_pdopt._core.state import serialization
 from torch_pdopt._exchange import collectives
+from torch_pdopt._host import piece_size, pieces
 from torch_pdopt._transport import Transport
 from torch_pdopt.checkpoint import _files
 from torch_pdopt.checkpoint._files import Content
@@ -34,6 +36,25 @@ def hand_out(choice: Choice, directory: Path, transport: Transport) -> tuple[Con
     return content, path
 
 
+def catch_up(content: Content, choice: Choice, transport: Transport) -> None:
+    """Give a file of an earlier step the newest one's step, settings and ``extra``."""
+    newest = next(iter(choice.copies.values()))
+    is_behind = not content["name"].startswith(choice.save.prefix)
+
+    def progress(_: int) -> bytes:
+        source = choice.contents[newest.rank]
+        return _files.dumps((source["extra"], source["optimizer"]["param_groups"]))
+
+    behind = [rank for rank, flag in enumerate(transport.gather(is_behind)) if flag]
+    for data in collectives.deliver(
+        transport, [(newest.reader, r) for r in behind], progress
+    ).values():
+        content["extra"], groups = _files.loads(data)
+        own = content["optimizer"]["param_groups"][0][serialization.KEY]
+        groups[0][serialization.KEY].update(entries=own["entries"])
+        content["optimizer"]["param_groups"] = groups
+
+
 def take_means(
     content: Content,
     choice: Choice,
@@ -50,6 +71,7 @@ def take_means(
         key
         for key, live in model.state_dict(keep_vars=True).items()
         if isinstance(live, Tensor)
+        and key in content["model"]
         and live not in own
         and (isinstance(live, nn.Parameter) or is_running_statistic(key, live))
         and live.is_floating_point()
@@ -66,12 +88,11 @@ def take_means(
     shapes = {str([tuple(t.shape) for t in each]) for each in (targets, *sources)}
     collectives.require_agreement(transport, {"the shapes that were saved": str(sorted(shapes))})
     # In float64, so that the mean of equal values, such as frozen weights, is that very value.
-    means = []
-    for position, target in enumerate(targets):
-        total = torch.zeros(target.shape, dtype=torch.float64)
-        for source in sources:
-            total += source[position]
-        transport.sum_(total)
-        means.append(total.div_(len(choice.copies)).to(target.dtype))
+    means, size = [torch.empty_like(target) for target in targets], piece_size(targets)
+    for mean, *saved in zip(means, *sources, strict=True):
+        for place, *parts in zip(*(pieces(each, size) for each in (mean, *saved)), strict=True):
+            total = sum(parts, torch.zeros(place.shape, dtype=torch.float64))
+            transport.sum_(total)
+            place.copy_(total.div_(len(choice.copies)))
     for target, mean in zip(targets, means, strict=True):  # only now, as tied weights repeat
         target.copy_(mean)

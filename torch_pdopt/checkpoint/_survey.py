@@ -31,15 +31,30 @@ class Copy(NamedTuple):
 
 @dataclass
 class Choice:
-    """The sound files of one step of one attempt, by the rank that saved them."""
+    """The sound files of one attempt, by the rank that saved them.
+
+    They are of one step, but for *rescues*: the files that ranks write after losing a peer.
+    """
 
     save: Save
+    lineage: str
+    rescues: set[int]
     copies: dict[int, Copy]
     contents: dict[int, Content]
     """Of those that this rank read."""
 
+    def pool(self, before: "Choice") -> None:
+        """Take in the ranks that stopped a few steps sooner."""
+        just_before = self.rescues and before.save.step == self.save.step - 1
+        for rank in sorted(before.copies.keys() - self.copies.keys()):
+            if rank in before.rescues or just_before:
+                self.copies[rank] = before.copies[rank]
+                self.rescues.add(rank)
+                if rank in before.contents:
+                    self.contents[rank] = before.contents[rank]
+
     def suits(self, world_size: int) -> bool:
-        return self.save.world_size == len(self.copies) == world_size
+        return self.save.world_size == len(self.copies) == world_size and not self.rescues
 
 
 class Survey:
@@ -87,7 +102,10 @@ class Survey:
         return files
 
     def choose(self) -> Choice:
-        """The newest step with a sound file; if that save was cut short, the whole one before."""
+        """The newest step with a sound file; if that save was cut short, the whole one before.
+
+        Rescues are not passed over like that. They are pooled, although their steps differ.
+        """
         size = self._job.transport.world_size
         saves = {Save(*save) for each in self._job.gather_in_node([*self._saves]) for save in each}
         ordered = sorted(saves, key=lambda save: (save.step, save.world_size == size, save))
@@ -98,15 +116,21 @@ class Survey:
             if self._damage:
                 raise ValueError(f"{self._damage[0]}, and no other file can take its place")
             raise FileNotFoundError(f"{self._directory} holds no checkpoint")
-        before_may_be_whole = ordered and ordered[-1].world_size == choice.save.world_size == size
-        if before_may_be_whole and not choice.suits(size):
-            before = self._inspect(ordered.pop())
-            choice = before if before is not None and before.suits(size) else choice
+        ordered = [save for save in ordered if save.world_size == choice.save.world_size]
+        while ordered and len(choice.copies) < choice.save.world_size:
+            if (before := self._inspect(ordered.pop(), choice.lineage)) is None:
+                break
+            if before.suits(size) and not choice.rescues:
+                choice = before
+            elif before.lineage == choice.lineage:
+                choice.pool(before)
+            if not before.rescues:
+                break
         for damage in self._damage:
             warnings.warn(f"{damage}; passing it over", stacklevel=3)
         return choice
 
-    def _inspect(self, save: Save) -> Choice | None:
+    def _inspect(self, save: Save, preferred: str = "") -> Choice | None:
         job, copies = self._job, self._saves[save]
         contents, damage = {}, []
         with together(job):
@@ -119,9 +143,14 @@ class Survey:
                         damage.append(f"{error} (as rank {job.rank} sees it)")
         self._damage += [text for each in job.gather(damage) for text in each]
         attempts: dict[str, dict[int, int]] = defaultdict(dict)  # saved rank to index in copies
-        for found in job.transport.gather([(i, c["lineage"]) for i, c in contents.items()]):
-            for index, lineage in found:
+        rescues = set()
+        read = [(i, c["lineage"], c.get("rescue", False)) for i, c in contents.items()]
+        for found in job.transport.gather(read):
+            for index, lineage, is_rescue in found:
                 attempts[lineage].setdefault(copies[index].rank, index)
+                rescues |= {(lineage, copies[index].rank)} if is_rescue else set()
+        if self._by_slot:  # the ranks of a node must all restart, or none
+            rescues = {(a, b) for slot in job.gather_in_node([*rescues]) for a, b in slot}
         if len(attempts) > 1:
             # Each attempt at a step has its own weights and duals.
             warnings.warn(
@@ -133,12 +162,14 @@ class Survey:
             slots = job.gather_in_node({lineage: [*ranks] for lineage, ranks in sound.items()})
             for lineage, ranks in sound.items():
                 ranks.intersection_update(*(slot.get(lineage, ()) for slot in slots))
-        best = max(sorted(sound), key=lambda lineage: len(sound[lineage]), default=None)
+        best = max(sorted(sound), key=lambda a: (len(sound[a]), a == preferred), default=None)
         if best is None or not sound[best]:
             return None
         indices = {rank: attempts[best][rank] for rank in sorted(sound[best])}
         return Choice(
             save,
+            best,
+            {rank for lineage, rank in rescues if lineage == best},
             {rank: copies[index] for rank, index in indices.items()},
             {rank: contents[index] for rank, index in indices.items() if index in contents},
         )
