@@ -1,17 +1,20 @@
 """What a framework's checkpoint lacks. It holds one model, but here each rank has its own."""
 
+import io
 import os
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from torch_pdopt._core.ranks import averaging
 from torch_pdopt._core.shell import Shell
-from torch_pdopt._exchange.collectives import together
-from torch_pdopt._transport import connect
+from torch_pdopt._exchange import calls, collectives
+from torch_pdopt._transport import Transport, connect
 from torch_pdopt.checkpoint import _files, _models
 
 
@@ -29,32 +32,110 @@ def require_shell(optimizer: Any, adapter: str) -> None:
         )
 
 
+def everyone() -> Transport:
+    """The transport, at the start of something that all ranks must do."""
+    return calls.announce(connect(), calls.FRAMEWORK)
+
+
+def on_any_rank(flag: bool) -> bool:
+    return any(everyone().gather(flag))
+
+
+def warn_of_dropped(settings: dict[str, Any]) -> None:
+    """``settings`` are those of DDP's that change the result, and are set if true."""
+    if names := [name for name, value in settings.items() if value]:
+        warnings.warn(
+            f"{', '.join(names)} has no effect, as there is no DDP wrapper; see the optimizer's "
+            "compressor= and interval=",
+            stacklevel=3,
+        )
+
+
 def share_constants(model: nn.Module) -> None:
     """What DDP's wrapper would have done for the buffers and the frozen parameters."""
-    averaging.share_constants(connect(), model)
+    own = {param for shell in Shell._live for param in (*shell._local_params, *shell.state)}
+    averaging.share_constants(everyone(), model, own)
+
+
+def take_on(model: nn.Module, optimizers: Iterable[Any]) -> None:
+    """Start from rank 0's weights as they are now; it may have loaded some meanwhile."""
+    for shell in shells(optimizers):
+        shell._watch(model)
+        if shell._sync_init and not shell._steps + shell._steps_before_reset:
+            with shell._collective(calls.FRAMEWORK):
+                averaging.share_weights(shell._transport, shell.param_groups)
+
+
+@contextmanager
+def no_sync(optimizers: Iterable[Any]) -> Iterator[None]:
+    with ExitStack() as stack:
+        for shell in shells(optimizers):
+            if hasattr(shell, "no_sync"):
+                stack.enter_context(shell.no_sync())
+        yield
+
+
+@contextmanager
+def lending_states(optimizers: Iterable[Any]) -> Iterator[None]:
+    """For a save, which writes each ``state_dict`` out at once and so needs no copy of it."""
+    with ExitStack() as stack:
+        for shell in shells(optimizers):
+            stack.enter_context(shell._lending_state())
+        yield
+
+
+def holds_mean(optimizers: Iterable[Any]) -> bool:
+    return all(shell._averaging for shell in shells(optimizers))
 
 
 @contextmanager
 def mean_model(model: nn.Module, optimizers: Iterable[Any]) -> Iterator[None]:
-    """``averaged``, for a model that several optimizers may train."""
+    """``averaged``, for a model that several optimizers may train. Nested, it waits for no one."""
     with ExitStack() as stack:
-        ours = shells(optimizers)
-        for shell in ours:
-            stack.enter_context(shell.averaged())
-        if ours:
+        if not holds_mean(ours := shells(optimizers)):
+            for shell in ours:
+                stack.enter_context(shell.averaged())
             stack.enter_context(averaging.holding_means(ours[0]._transport, [], model))
         yield
+
+
+def mean_state(model: nn.Module, optimizers: Iterable[Any], read: Any) -> dict[str, Any]:
+    """What ``read()`` gives for the mean model; on the host, unless the model keeps holding it."""
+    if holds_mean(optimizers):
+        return read()
+    with mean_model(model, optimizers):
+        state = read()
+        return _models.on_host(state, state.keys() - _models.frozen_keys(model, _own(optimizers)))
+
+
+def end_with_mean(model: nn.Module, optimizers: Iterable[Any]) -> None:
+    for shell in (ours := shells(optimizers)):
+        shell.close()
+    averaging.unify(everyone(), [param for shell in ours for param in shell._shared_params], model)
+
+
+def _own(optimizers: Iterable[Any]) -> set[Tensor]:
+    return {p for shell in shells(optimizers) for p in (*shell.state, *shell._local_params)}
 
 
 def own_state(
     model: nn.Module, optimizers: Iterable[Any], companions: Iterable[Any] = ()
 ) -> dict[str, Any]:
-    """``companions`` differ between ranks too: a scheduler that watches the loss, a loss scale."""
+    """This rank's tensors themselves, without the frozen ones that all ranks have alike.
+
+    ``companions`` differ between ranks too: a scheduler that watches the loss, a loss scale.
+    """
     ours = shells(optimizers)
+    with lending_states(ours):
+        states = [shell.state_dict() for shell in ours]
+    weights = model.state_dict()
+    frozen = _models.frozen_keys(model, _own(ours))
+    digests = {key: collectives.digest([weights[key]]) for key in frozen}
+    alike = digests.keys() - collectives.differing_keys(everyone(), digests)
     return {
         "lineage": [shell._lineage[0] for shell in ours],
-        "model": model.state_dict(),
-        "optimizers": [shell.state_dict() for shell in ours],
+        **_models.leaving_out(weights, sorted(alike)),
+        "optimizers": states,
         "companions": [each.state_dict() for each in companions if each is not None],
     }
 
@@ -65,10 +146,21 @@ def restore(
     optimizers: Iterable[Any],
     companions: Iterable[Any] = (),
 ) -> None:
-    model.load_state_dict(state["model"])
+    _models.load_weights(model, _models.changes(model, state["model"]))
     targets = [*shells(optimizers), *(each for each in companions if each is not None)]
     for target, saved in zip(targets, state["optimizers"] + state["companions"], strict=True):
         target.load_state_dict(saved)
+
+
+def sealed(data: bytes | bytearray) -> Tensor:
+    """What ``torch.save`` wrote, as a tensor that can be stored without being unpickled."""
+    return torch.frombuffer(
+        data if isinstance(data, bytearray) else bytearray(data), dtype=torch.uint8
+    )
+
+
+def unsealed(tensor: Tensor, weights_only: bool | None) -> Any:
+    return torch.load(io.BytesIO(tensor.cpu().numpy()), "cpu", weights_only=weights_only)
 
 
 def _path(directory: str | os.PathLike[str]) -> Path:
@@ -78,16 +170,16 @@ def _path(directory: str | os.PathLike[str]) -> Path:
 
 def write(directory: str | os.PathLike[str], state: dict[str, Any]) -> None:
     """Returns once every rank has written its file."""
-    with together(connect()):
+    with collectives.together(everyone()):
         _files.write(_path(directory), state)
 
 
 def read(directory: str | os.PathLike[str], model: nn.Module) -> dict[str, Any] | None:
     """This rank's state; or ``None`` on all ranks, unless each has one from the same save."""
-    transport, path, state = connect(), _path(directory), None
-    with together(transport):
+    transport, path, state = everyone(), _path(directory), None
+    with collectives.together(transport):
         if path.exists():
             state = _files.read(path)
-            _models.require_fit(state["model"], model, path)
+            _models.require_fit(state, model, path)
     lineages = transport.gather(state and state["lineage"])
     return state if all(lineage == lineages[0] for lineage in lineages) else None

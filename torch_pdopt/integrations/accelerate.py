@@ -1,11 +1,14 @@
 """Train with Hugging Face Accelerate on several ranks, without DDP's all-reduce."""
 
-import copy
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NoReturn
 
 from accelerate import Accelerator
 from torch import nn
 
+from torch_pdopt.checkpoint import _files
 from torch_pdopt.integrations import _ranks
 
 __all__ = ["DecentralizedAccelerator"]
@@ -16,6 +19,7 @@ class DecentralizedAccelerator(Accelerator):
 
     ``get_state_dict``, ``save_model`` and ``save_state`` give the mean model, so all ranks must
     call them. ``save_state`` adds a file for each rank, so that ``load_state`` continues exactly.
+    Its hooks see the mean model.
     """
 
     def prepare_model(
@@ -24,24 +28,52 @@ class DecentralizedAccelerator(Accelerator):
         # evaluation_mode places the model and applies autocast, but does not wrap it.
         model = super().prepare_model(model, device_placement, evaluation_mode=True)
         if not evaluation_mode:
+            hook = getattr(self.ddp_handler, "comm_hook", "no")
+            _ranks.warn_of_dropped({"comm_hook": getattr(hook, "value", hook) != "no"})
             _ranks.share_constants(model)
+            self._take_on(self._optimizers)
         return model
 
     def prepare_optimizer(self, optimizer: Any, device_placement: bool | None = None) -> Any:
         _ranks.require_shell(optimizer, "DecentralizedAccelerator")
-        return super().prepare_optimizer(optimizer, device_placement)
+        self._take_on([optimizer])
+        # The state follows the parameters by itself, without the copy that Accelerate would make.
+        return super().prepare_optimizer(optimizer, device_placement=False)
+
+    def _take_on(self, optimizers: list[Any]) -> None:
+        for model in self._models or [nn.Module()]:
+            _ranks.take_on(model, optimizers)
+
+    @contextmanager
+    def no_sync(self, model: nn.Module) -> Iterator[None]:
+        with _ranks.no_sync(self._optimizers):
+            yield
+
+    def join_uneven_inputs(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise ValueError(
+            "join_uneven_inputs needs DDP; every rank must step equally often, so keep "
+            "even_batches=True or use data.ShareSampler"
+        )
 
     def get_state_dict(self, model: nn.Module, unwrap: bool = True) -> dict[str, Any]:
+        read = partial(super().get_state_dict, model, unwrap)
+        return _ranks.mean_state(model, self._optimizers, read)
+
+    def save_model(self, model: nn.Module, *args: Any, **kwargs: Any) -> None:
         with _ranks.mean_model(model, self._optimizers):
-            return copy.deepcopy(super().get_state_dict(model, unwrap))
+            super().save_model(model, *args, **kwargs)
 
     @property
     def _parts(self) -> tuple[nn.Module, list[Any], list[Any]]:
         return nn.ModuleList(self._models), [*self._optimizers], [*self._schedulers, self.scaler]
 
     def save_state(self, *args: Any, **kwargs: Any) -> Any:
-        directory = super().save_state(*args, **kwargs)
-        _ranks.write(directory, _ranks.own_state(*self._parts))
+        models, optimizers, _ = self._parts
+        with _ranks.mean_model(models, optimizers), _ranks.lending_states(optimizers):
+            directory = super().save_state(*args, **kwargs)
+        registered = _files.dumps([each.state_dict() for each in self._custom_objects])
+        own = {**_ranks.own_state(*self._parts), "registered": _ranks.sealed(registered)}
+        _ranks.write(directory, own)
         return directory
 
     def load_state(self, *args: Any, **kwargs: Any) -> None:
@@ -60,3 +92,8 @@ class DecentralizedAccelerator(Accelerator):
             self._optimizers[:] = optimizers
         if own is not None:
             _ranks.restore(own, models, optimizers, companions)
+        if own is not None and "registered" in own:
+            # As trustingly as Accelerate has just loaded rank 0's.
+            states = _ranks.unsealed(own["registered"], weights_only=False)
+            for each, state in zip(self._custom_objects, states, strict=True):
+                each.load_state_dict(state)

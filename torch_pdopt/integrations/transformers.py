@@ -1,17 +1,41 @@
 """Train with the Hugging Face ``Trainer`` on several ranks, without DDP's all-reduce."""
 
-import copy
+import inspect
+import json
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
-from transformers import Trainer, TrainingArguments
+from transformers import Trainer, TrainerCallback, TrainingArguments
+from transformers.trainer_callback import ExportableState
+from transformers.trainer_jit_checkpoint import JITCheckpointCallback
 
 from torch_pdopt.integrations import _ranks
 from torch_pdopt.optimizers.pairwise_adamw import PairwiseAdamW
 from torch_pdopt.optimizers.pairwise_sgd import PairwiseSGD
 
 __all__ = ["DecentralizedTrainer"]
+
+
+def _unmoved(prepare: Callable[..., Any], optimizer: Any, device_placement: Any = None) -> Any:
+    """The state follows the parameters by itself, without the copy that Accelerate would make."""
+    return prepare(optimizer, device_placement=False)
+
+
+class _AgreedJITCheckpoint(TrainerCallback):
+    """The just-in-time checkpoint, but after a step that the ranks agree on."""
+
+    def __init__(self, original: JITCheckpointCallback) -> None:
+        self._original, self.jit_manager = original, original.jit_manager
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        if self.jit_manager and _ranks.on_any_rank(self.jit_manager.is_checkpoint_requested):
+            self.jit_manager.is_checkpoint_requested = True
+            self._original.on_step_end(args, state, control, **kwargs)
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self._original.on_train_end(args, state, control, **kwargs)
 
 
 class DecentralizedTrainer(Trainer):
@@ -23,6 +47,23 @@ class DecentralizedTrainer(Trainer):
     """
 
     _resumed_exactly = False
+    _own: dict[str, Any] | None = None
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        handler: Any = self.callback_handler
+        handler.call_event = partial(self._call_event, handler.call_event)
+        handler.callbacks = [
+            _AgreedJITCheckpoint(each) if isinstance(each, JITCheckpointCallback) else each
+            for each in handler.callbacks
+        ]
+
+    def _call_event(self, call: Callable[..., Any], event: str, *args: Any, **kwargs: Any) -> Any:
+        """The callbacks that export or examine the model see the mean."""
+        if event == "on_train_end":
+            _ranks.end_with_mean(self._network, [self.optimizer])
+        with self._mean_while_training() if event in ("on_save", "on_evaluate") else nullcontext():
+            return call(event, *args, **kwargs)
 
     @staticmethod
     def get_optimizer_cls_and_kwargs(args: TrainingArguments, model: Any = None) -> tuple[Any, Any]:
@@ -41,21 +82,29 @@ class DecentralizedTrainer(Trainer):
         # evaluation_mode places the model and applies autocast, but does not wrap it.
         accelerator: Any = self.accelerator
         accelerator.prepare_model = partial(accelerator.prepare_model, evaluation_mode=True)
+        accelerator.prepare_optimizer = partial(_unmoved, accelerator.prepare_optimizer)
+        accelerator.no_sync = lambda model: _ranks.no_sync([self.optimizer])
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
         optimizer = super().create_optimizer(*args, **kwargs)
         _ranks.require_shell(optimizer, "DecentralizedTrainer")
         _ranks.share_constants(self._network)
+        _ranks.take_on(self._network, [optimizer])
         return optimizer
 
-    def train(self, *args: Any, **kwargs: Any) -> Any:
-        output = super().train(*args, **kwargs)
-        for shell in _ranks.shells([self.optimizer]):
-            shell.close()
-        with _ranks.mean_model(self._network, [self.optimizer]):
-            mean = copy.deepcopy(self._network.state_dict())
-        self._network.load_state_dict(mean)
-        return output
+    def _init_training_state(self, *args: Any, **kwargs: Any) -> Any:
+        bound = inspect.signature(super()._init_training_state).bind(*args, **kwargs)
+        checkpoint = bound.arguments.get("resume_from_checkpoint")
+        self._own = _ranks.read(checkpoint, self._network) if checkpoint else None
+        return super()._init_training_state(*args, **kwargs)
+
+    def _load_callback_state(self) -> None:
+        if self._own is not None and "callbacks" in self._own:
+            self.state.stateful_callbacks = {
+                **self.state.stateful_callbacks,  # type: ignore[dict-item]
+                **json.loads(self._own["callbacks"]),
+            }
+        super()._load_callback_state()
 
     def evaluation_loop(self, *args: Any, **kwargs: Any) -> Any:
         with self._mean_while_training():
@@ -81,11 +130,19 @@ class DecentralizedTrainer(Trainer):
         return self._network, [self.optimizer], [self.lr_scheduler, self.accelerator.scaler]
 
     def _save_optimizer_and_scheduler(self, output_dir: str) -> None:
-        _ranks.write(output_dir, _ranks.own_state(*self._parts))
-        super()._save_optimizer_and_scheduler(output_dir)
+        callbacks: dict[str, list[Any]] = {}
+        for each in self.callback_handler.callbacks:
+            if isinstance(each, ExportableState):
+                callbacks.setdefault(type(each).__name__, []).append(each.state())
+        states = {name: own if len(own) > 1 else own[0] for name, own in callbacks.items()}
+        _ranks.write(
+            output_dir, {**_ranks.own_state(*self._parts), "callbacks": json.dumps(states)}
+        )
+        with _ranks.lending_states([self.optimizer]):
+            super()._save_optimizer_and_scheduler(output_dir)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        own = _ranks.read(checkpoint, self._network) if checkpoint else None
+        own, self._own = self._own, None
         self._resumed_exactly = own is not None
         if own is None:
             super()._load_optimizer_and_scheduler(checkpoint)
