@@ -1,6 +1,6 @@
 """Train a ResNet on CIFAR-10, CIFAR-100 or a folder of images.
 
-    torchrun --nproc-per-node 8 -m torch_pdopt.recipes.cifar --optimizer pairwise-sgd --norm group
+    torchrun --nproc-per-node 8 -m torch_pdopt.recipes.cifar --optimizer pairwise-sgd --tuned
     torchrun --nproc-per-node 10 -m torch_pdopt.recipes.cifar --preset compressed-paper
 
 A folder needs train/CLASS/IMAGE and test/CLASS/IMAGE (or val/).
@@ -10,7 +10,7 @@ import argparse
 from collections.abc import Sequence
 
 from torch_pdopt.recipes._command import positive
-from torch_pdopt.recipes._training import cli, datasets, loop, resnets
+from torch_pdopt.recipes._training import cli, datasets, folders, loop, resnets, tuned
 from torch_pdopt.recipes._training.feed import Task
 
 import torch_pdopt as pdopt
@@ -37,32 +37,48 @@ PRESETS = {
 _OVERLAPPED_WITH_A_DUAL = ("sppdm", "prox-gpda", "pprox-pda", "compressed-pd", "pd-adam")
 
 
-def advice(args: argparse.Namespace) -> str:
+def advice(args: argparse.Namespace) -> list[str]:
     """One line for the combinations that are known to train badly."""
     problems = {}
     if args.norm == "batch" and args.partition != "iid":
-        problems["BatchNorm on skewed shares"] = "--norm group"
+        problems["BatchNorm on skewed shares"] = (
+            "--norm group" if "norm" in args.given else "--tuned"
+        )
     if args.model.startswith("resnet"):
         if args.optimizer in _OVERLAPPED_WITH_A_DUAL and (args.dual is None or args.dual > 0.02):
-            twin = "adamw" if args.optimizer == "pd-adam" else "sgd"
-            problems[f"{args.optimizer}'s fast dual on a ResNet"] = f"--optimizer pairwise-{twin}"
+            is_mended = tuned.covers(args) and "dual" not in args.given
+            remedy = "--tuned" if is_mended else "--dual 0.002"
+            problems[f"{args.optimizer}'s fast dual on a ResNet"] = remedy
         elif args.optimizer.startswith("pairwise") and (args.dual or 0) > 0.1:
             problems["a fast dual on a ResNet"] = "--dual 0.05"
     if not problems or pdopt.agents.world_size() == 1:
-        return ""
-    return f"expect poor accuracy from {' and '.join(problems)}; use {' '.join(problems.values())}"
+        return []
+    remedies = " ".join(dict.fromkeys(problems.values()))
+    return [f"expect poor accuracy from {' and '.join(problems)}; use {remedies}"]
+
+
+def _data_set(args: argparse.Namespace) -> str:
+    """A folder that is the user's own is never answered with a download."""
+    if args.dataset:
+        return args.dataset
+    is_downloaded = (args.data / datasets.CIFARS["cifar10"].base_folder).exists()
+    is_own = (args.data / "train").is_dir() or (
+        not is_downloaded and folders.is_users_own(args.data)
+    )
+    return "folder" if any(datasets.gather(is_own)) else "cifar10"
 
 
 def build(args: argparse.Namespace) -> Task:
-    is_folder = any((args.data / name).is_dir() for name in ("train", "test", "val"))
-    name = args.dataset or ("folder" if is_folder else "cifar10")
+    name, notes = _data_set(args), advice(args)
     if name == "folder":
         train, test = datasets.image_folder(args.data, args.image_size)
     else:
         train, test = datasets.cifar(name, args.data)
+        if args.image_size != 32:
+            notes.append(f"--image-size has no effect on {name}, whose images have 32 pixels")
     model = resnets.MODELS[args.model](train.classes, resnets.NORMS[args.norm])
     mean, std = [0.4914, 0.4822, 0.4465], [0.2470, 0.2435, 0.2616]
-    return Task(model, train, test, mean, std, augment=args.augment, advice=advice(args))
+    return Task(model, train, test, mean, std, augment=args.augment, notes=notes)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -71,7 +87,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add(
         "--dataset",
         choices=[*datasets.CIFARS, "folder"],
-        help="by default folder if --data has a train/ directory, else cifar10",
+        help="by default folder if --data holds images, else cifar10",
     )
     add("--image-size", type=positive, default=32, help="the side that a folder's images get")
     add("--model", choices=resnets.MODELS, default="resnet20", help="the network")
@@ -87,7 +103,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         partition="dirichlet", lr=0.1, weight_decay=5e-4, epochs=100, warmup_epochs=1
     )
     parser.set_defaults(**PRESETS.get(parser.parse_args(argv).preset, {}))
-    loop.launch(build, parser.parse_args(argv))
+    loop.launch(build, cli.parse(parser, argv))
 
 
 if __name__ == "__main__":

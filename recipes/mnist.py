@@ -1,7 +1,7 @@
 """Train a perceptron with one hidden layer on MNIST or Fashion-MNIST.
 
-torchrun --nproc-per-node 4 -m torch_pdopt.recipes.mnist --optimizer pairwise-sgd
-python -m torch_pdopt.recipes.mnist --simulate 10 --optimizer pairwise-adamw --lr 0.002
+torchrun --nproc-per-node 4 -m torch_pdopt.recipes.mnist --optimizer pairwise-sgd --tuned
+python -m torch_pdopt.recipes.mnist --simulate 10 --optimizer pairwise-adamw --tuned
 """
 
 import argparse
@@ -14,7 +14,9 @@ from torch_pdopt.recipes._training.feed import Task
 
 
 def build(args: argparse.Namespace) -> Task:
-    train, test = datasets.mnist(args.dataset, args.data)
+    train, test = datasets.mnist(
+        args.dataset, args.data, args.given & {"data", "dataset"} == {"data"}
+    )
     layers: list[nn.Module] = [nn.Flatten()]
     for inputs, outputs in zip([784, *args.hidden], args.hidden, strict=False):
         layers += [nn.Linear(inputs, outputs), nn.ReLU()]
@@ -30,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--hidden", type=positive, nargs="+", default=[500], help="the hidden layers' widths"
     )
     parser.set_defaults(partition="shards", lr=0.03, epochs=8)
-    loop.launch(build, parser.parse_args(argv))
+    loop.launch(build, cli.parse(parser, argv))
 
 
 if __name__ == "__main__":

@@ -2,10 +2,12 @@
 
 import argparse
 import math
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-from torch_pdopt.recipes._command import Parser, positive, positive_number
-from torch_pdopt.recipes._training import optimizers
+from torch_pdopt.recipes._command import Parser, non_negative_number, positive, positive_number
+from torch_pdopt.recipes._training import notes, optimizers, tuned
 
 import torch_pdopt as pdopt
 
@@ -29,6 +31,7 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
         default="sppdm",
         help="pairwise-sgd and pairwise-adamw train best; ddp* and powersgd use all-reduce",
     )
+    add("--tuned", action="store_true", help="use the best settings found; other flags win")
     add("--lr", type=float, help="the peak learning rate; the Adams want about 0.002")
     add("--momentum", type=float, default=0.9, help="where the method has one; Adam's beta1")
     add("--weight-decay", type=float, default=0.0, help="decoupled for the Adams")
@@ -41,6 +44,7 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     add("--topology", choices=pdopt.topology.NAMES, default="ring", help="who talks to whom")
     add("--one-peer", action="store_true", help="talk to one neighbour per step")
     add("--compressor", metavar="NAME[:VALUE]", help=optimizers.COMPRESSOR_EXAMPLES)
+    add("--step-in-backward", action="store_true", help="pairwise: exchange during backward")
     add("--compile", action="store_true", help="torch.compile the optimizer's update")
     add("--timeout", type=float, metavar="SECONDS", help="how long to wait for a neighbour")
 
@@ -49,7 +53,7 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     add("--steps", type=positive, help="train for this many steps instead, whatever the world size")
     add("--batch-size", type=positive, default=32, help="for each agent")
     add("--schedule", choices=["cosine", "constant"], default="cosine", help="of the learning rate")
-    add("--warmup-epochs", type=float, default=0.0, help="of linear warm-up")
+    add("--warmup-epochs", type=non_negative_number, default=0.0, help="of linear warm-up")
     add("--amp", choices=["off", "bf16", "fp16"], default="off", help="mixed precision")
     add("--compile-model", action="store_true", help="torch.compile the model")
 
@@ -68,3 +72,25 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
         help="also save whenever this long has passed",
     )
     return parser
+
+
+def _given(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> dict[str, Any]:
+    """The flags in ``argv``, without any default."""
+    absent = object()
+    blank = argparse.Namespace(**dict.fromkeys(vars(parser.parse_args([])), absent))
+    return {k: v for k, v in vars(parser.parse_args(argv, blank)).items() if v is not absent}
+
+
+def parse(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> argparse.Namespace:
+    """Also notes which flags were ``given``, and which came ``from_tuned``."""
+    args, given = parser.parse_args(argv), _given(parser, argv)
+    best = _given(parser, tuned.flags(args)) if args.tuned else {}
+    best = {name: value for name, value in best.items() if name not in given}
+    vars(args).update(best, given=set(given), from_tuned=set(best))
+    return args
+
+
+def describe_tuned(args: argparse.Namespace) -> str:
+    used = [f"{notes.flag(n)} {getattr(args, n)}" for n in vars(args) if n in args.from_tuned]
+    untried = "" if tuned.covers(args) else f"; {args.optimizer} has not been tuned for this recipe"
+    return f"--tuned adds {' '.join(used) or 'nothing'}{untried}"

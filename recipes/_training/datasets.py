@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from PIL import Image, ImageOps
 from torch import Tensor
+from torch_pdopt.recipes._training import folders
+from torch_pdopt.recipes._training.pictures import Pictures
 from torchvision import datasets
-from torchvision.transforms.functional import pil_to_tensor
 
 import torch_pdopt as pdopt
 
@@ -86,9 +86,15 @@ def _in_memory(images: Tensor, dataset: Any) -> Split:
     return Split(torch.as_tensor(dataset.targets), len(dataset.classes), images.__getitem__)
 
 
-def mnist(name: str, root: Path) -> list[Split]:
+def mnist(name: str, root: Path, spare_own_folder: bool) -> list[Split]:
     kind = MNISTS[name]
-    splits = _fetch(kind, root, root / kind.__name__ / "raw" / "t10k-labels-idx1-ubyte")
+    marker = root / kind.__name__ / "raw" / "t10k-labels-idx1-ubyte"
+    if any(gather(spare_own_folder and not marker.exists() and folders.is_users_own(root))):
+        raise ValueError(
+            f"{root} holds images of your own, which the cifar recipe reads; to download "
+            f"{kind.__name__} there, add --dataset {name}"
+        )
+    splits = _fetch(kind, root, marker)
     return [_in_memory(split.data[:, None], split) for split in splits]
 
 
@@ -98,65 +104,26 @@ def cifar(name: str, root: Path) -> list[Split]:
     return [_in_memory(torch.from_numpy(split.data).permute(0, 3, 1, 2), split) for split in splits]
 
 
-def _is_visible(path: Path) -> bool:
-    return not path.name.startswith((".", "__MACOSX"))
-
-
-def _list_images(directory: Path) -> dict[str, list[Path]]:
-    """Unlike ``ImageFolder``, this passes over hidden files and directories without images."""
-    found = {
-        folder.name: [
-            path
-            for path in sorted(folder.rglob("*"))
-            if datasets.folder.is_image_file(path.name)
-            and path.is_file()
-            and all(map(_is_visible, map(Path, path.relative_to(folder).parts)))
-        ]
-        for folder in sorted(filter(_is_visible, directory.iterdir()))
-        if folder.is_dir()
-    }
-    if not any(found.values()):
-        raise ValueError(f"{directory} has no images in class folders; use {directory}/CLASS/IMAGE")
-    return {name: paths for name, paths in found.items() if paths}
-
-
-def _decode(path: Path, size: int) -> Tensor:
-    try:
-        with Image.open(path) as image:
-            upright = ImageOps.exif_transpose(image)
-            if upright.mode.startswith("I"):  # 16-bit grey, which convert() would clip to white
-                upright = upright.point(lambda value: value / 256)
-            return pil_to_tensor(ImageOps.fit(upright.convert("RGB"), (size, size)))
-    except (OSError, SyntaxError, Image.DecompressionBombError) as error:
-        raise ValueError(f"{path} is truncated or is not an image; replace or remove it") from error
-
-
-@functools.cache
-def _folder_splits(root: Path, size: int) -> list[Split]:
-    held_out = next((root / name for name in ("test", "val") if (root / name).is_dir()), None)
-    if not (root / "train").is_dir() or held_out is None:
-        cause = "needs train/ and test/ (or val/)" if root.is_dir() else "does not exist"
-        raise ValueError(
-            f"{root} {cause}; point --data at DIR with DIR/train/CLASS/IMAGE and DIR/test"
-        )
-    train, test = _list_images(root / "train"), _list_images(held_out)
-    if unknown := sorted(test.keys() - train.keys()):
-        raise ValueError(
-            f"{held_out / unknown[0]} has no class in {root / 'train'}; add or remove it"
-        )
-
-    def split(files: dict[str, list[Path]]) -> Split:
-        paths = [path for name in files for path in files[name]]
-        labels = [list(train).index(name) for name in files for _ in files[name]]
-
-        @functools.lru_cache(maxsize=1)  # simulated agents all ask for the same test set
-        def decode(indices: tuple[int, ...]) -> Tensor:
-            return torch.stack([_decode(paths[index], size) for index in indices])
-
-        return Split(torch.tensor(labels), len(train), lambda which: decode(tuple(which.tolist())))
-
-    return [split(train), split(test)]
+@functools.cache  # simulated agents share it
+def _list_folder(root: Path, size: int) -> list[tuple[str, Tensor, int, Pictures]]:
+    train, test = folders.splits(root)
+    numbers, listed = {name: number for number, name in enumerate(train.classes)}, []
+    for listing in (train, test):
+        paths = [path for paths in listing.classes.values() for path in paths]
+        labels = [numbers[name] for name, paths in listing.classes.items() for _ in paths]
+        pictures = Pictures(listing.directory, paths, size)
+        listed.append((listing.summary(), torch.tensor(labels), len(numbers), pictures))
+    return listed
 
 
 def image_folder(root: Path, size: int) -> list[Split]:
-    return on_all_ranks(lambda: _folder_splits(root, size))
+    _list_folder.cache_clear()  # the files may have changed since an earlier run of this process
+    gather(None)
+    is_first, splits = pdopt.agents.rank() == 0, []
+    for summary, labels, classes, pictures in on_all_ranks(lambda: _list_folder(root, size)):
+        if is_first:
+            print(summary, flush=True)
+        splits.append(
+            Split(labels, classes, functools.partial(pictures.load, show_progress=is_first))
+        )
+    return splits

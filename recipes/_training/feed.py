@@ -1,7 +1,7 @@
 """One rank's batches: sampled, augmented and normalised on its device."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -21,8 +21,13 @@ class Task:
     mean: list[float]
     std: list[float]
     augment: bool = False
-    advice: str = ""
-    """Better flags, if those given are known to train badly."""
+    notes: Sequence[str] = ()
+    """Such as better flags, if those given are known to train badly."""
+
+
+def memory_format(device: torch.device) -> torch.memory_format:
+    """``channels_last`` suits a GPU's convolutions, but on a CPU it slows these small ResNets."""
+    return torch.channels_last if device.type == "cuda" else torch.contiguous_format
 
 
 def _crop_and_flip(images: Tensor) -> Tensor:
@@ -60,13 +65,10 @@ class Feed:
             255 * torch.tensor([task.mean, task.std], device=device)[..., None, None]
         )
         self._augment = task.augment
-        # channels_last suits a GPU's convolutions, but on a CPU it slows these small ResNets.
-        self.memory_format = (
-            torch.channels_last if device.type == "cuda" else torch.contiguous_format
-        )
+        self._memory_format = memory_format(device)
 
     def _normalise(self, images: Tensor) -> Tensor:
-        return ((images - self._mean) / self._std).contiguous(memory_format=self.memory_format)
+        return ((images - self._mean) / self._std).contiguous(memory_format=self._memory_format)
 
     def training_batch(self, step: int) -> tuple[Tensor, Tensor]:
         indices = torch.tensor(self._sampler.batch(step))

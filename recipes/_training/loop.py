@@ -1,10 +1,10 @@
 """Train, evaluate, checkpoint and resume."""
 
 import argparse
+import contextlib
 import os
 import signal
 import sys
-import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -12,11 +12,13 @@ from typing import Any
 import torch
 from torch import nn
 from torch_pdopt.recipes._command import one_line_errors
-from torch_pdopt.recipes._training import optimizers
+from torch_pdopt.recipes._training import cli, notes, optimizers
 from torch_pdopt.recipes._training.datasets import gather, on_all_ranks
-from torch_pdopt.recipes._training.feed import Feed, Task
-from torch_pdopt.recipes._training.report import Report
+from torch_pdopt.recipes._training.feed import Feed, Task, memory_format
+from torch_pdopt.recipes._training.report import Report, require_writable
+from torch_pdopt.recipes._training.report import check as check_output
 from torch_pdopt.recipes._training.schedule import Schedule
+from torch_pdopt.recipes._training.signals import StopRequest
 
 import torch_pdopt as pdopt
 
@@ -36,18 +38,39 @@ class Run:
         )
         self.device = torch.device("cuda" if on_gpu else "cpu")
         torch.manual_seed(args.seed)
+        self.check()
         task = build(args)
-        self.feed = Feed(task, args, self.device)
-        self.model: nn.Module = task.model.to(self.device, memory_format=self.feed.memory_format)  # type: ignore[call-overload]
+        notes.show([*notes.about_flags(args), *task.notes])
+        self.model: nn.Module = task.model.to(self.device, memory_format=memory_format(self.device))  # type: ignore[call-overload]
+        # Before the images are decoded, as the optimizer may refuse its settings.
         self.forward, self.optimizer, self.ranks = optimizers.build(args, self.model)
+        self.feed = Feed(task, args, self.device)
         if args.compile_model:
             self.forward = torch.compile(self.forward)
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=args.amp == "fp16")
         torch.manual_seed(args.seed + 1 + self.rank)
-        self.schedule, self.advice = Schedule(args, self.feed.steps_per_epoch), task.advice
+        self.schedule = Schedule(args, self.feed.steps_per_epoch)
         self.seconds, self.last_save = 0.0, time.monotonic()
         self.history: list[dict[str, Any]] = []
         self.losses = torch.zeros(2, device=self.device)  # their sum and count
+
+    def check(self) -> None:
+        """Refuse bad flags before anything is downloaded, decoded or written."""
+
+        def check_paths() -> None:
+            if self.args.checkpoint_dir:
+                require_writable(self.args.checkpoint_dir, "--checkpoint-dir")
+            if self.rank == 0:
+                check_output(self.args)
+
+        optimizers.check(self.args)
+        on_all_ranks(check_paths)
+        if self.args.tuned:
+            self.say(cli.describe_tuned(self.args))
+
+    def say(self, text: str) -> None:
+        if self.rank == 0:
+            print(text, flush=True)
 
     def autocast(self) -> torch.autocast:
         dtype = torch.float16 if self.args.amp == "fp16" else torch.bfloat16
@@ -95,7 +118,7 @@ class Run:
         mine = (
             right,
             part,
-            float(self.losses[0] / self.losses[1]),
+            float(self.losses[0] / self.losses[1].clamp(min=1)),
             self.ranks.stats.bytes_sent,
         )
         rights, parts, losses, sent = zip(*gather(mine), strict=True)
@@ -125,16 +148,23 @@ class Run:
             scaler=self.scaler.state_dict(),
             bytes_sent=self.ranks.stats.bytes_sent,
         )
+
+    def save_and_prune(self) -> None:
+        self.save()
         self.last_save = time.monotonic()
         if int(os.environ.get("LOCAL_RANK", self.rank)) == 0:  # each node may have its own disk
             pdopt.prune_checkpoints(self.args.checkpoint_dir)
 
     def resume(self) -> None:
+        directory, built = self.args.checkpoint_dir, dict(self.optimizer.param_groups[0])
         try:
-            extra = pdopt.load_checkpoint(self.args.checkpoint_dir, self.model, self.optimizer)
+            extra = pdopt.load_checkpoint(directory, self.model, self.optimizer)
         except FileNotFoundError:
+            self.say(f"starting from step 0, as {directory} holds no checkpoint")
             self.save()  # from now on there is always a complete checkpoint to fall back on
             return
+        notes.show(optimizers.reconcile(self.args, built, self.optimizer.param_groups[0]))
+        self.say(f"resumed from step {extra['step']} in {directory}")
         self.schedule.move_to(extra["step"], extra.get("epoch"))
         self.seconds, self.history = extra["seconds"], extra["history"]
         self.losses.copy_(extra["losses"])
@@ -142,19 +172,47 @@ class Run:
         if extra["scaler"]:
             self.scaler.load_state_dict(extra["scaler"])
 
-    def agree_on_interruptions(self, terminating: threading.Event) -> tuple[bool, bool]:
-        """Whether to stop, and whether the clock asks for a save. All ranks must decide alike."""
+    def agree_on_interruptions(self, request: StopRequest) -> tuple[int, bool]:
+        """The signal to stop for or 0, and whether the clock asks for a save; alike everywhere."""
         if self.schedule.step % _STEPS_BETWEEN_SIGNAL_CHECKS:
-            return False, False
+            return 0, False
         overdue = time.monotonic() - self.last_save >= 60 * self.args.checkpoint_minutes
-        stops, saves = zip(*gather((terminating.is_set(), overdue)), strict=True)
-        return any(stops), any(saves)
+        stops, saves = zip(*gather((request.number or 0, overdue)), strict=True)
+        return max(stops), any(saves)
 
-    def train(self, terminating: threading.Event) -> bool:
-        """Returns whether the run reached its last step."""
+    def record(self, report: Report | None) -> None:
+        self.history.append(self.evaluate())
+        if report:
+            report.write(self.history[-1])
+
+    def take_steps(self, report: Report | None, request: StopRequest) -> int:
+        args, schedule, stop = self.args, self.schedule, 0
+        # A peer may have been lost between a step and its evaluation.
+        recorded = self.history[-1]["step"] if self.history else 0
+        if gather(schedule.step > recorded and schedule.due(args.eval_every))[0]:
+            self.record(report)
+        while not (schedule.finished or stop):
+            self.train_step()
+            if report:
+                report.tick()
+            if schedule.due(args.eval_every):
+                self.record(report)
+            if args.checkpoint_dir:
+                stop, overdue = self.agree_on_interruptions(request)
+                if stop:
+                    request.stop_waiting()
+                if stop or overdue or schedule.due(args.checkpoint_every):
+                    self.save_and_prune()
+        self.ranks.close()
+        gather(None)  # torchrun kills the rest when one exits, so wait for all saves
+        return 0 if schedule.finished else stop
+
+    def train(self, request: StopRequest) -> int:
+        """Returns the signal that stopped the run before its last step, or 0."""
         args, schedule = self.args, self.schedule
         if args.checkpoint_dir:
             self.resume()
+        request.is_training = True
         report = on_all_ranks(
             lambda: (
                 Report(args, schedule.step, schedule.last_step, self.history)
@@ -162,41 +220,36 @@ class Run:
                 else None
             )
         )
-        if report and self.advice:
-            print(f"note: {self.advice}", file=sys.stderr, flush=True)
-        stop = False
-        while not (schedule.finished or stop):
-            self.train_step()
+        try:
+            return self.take_steps(report, request)
+        except pdopt.PeerError as error:
+            if not args.checkpoint_dir or args.optimizer in optimizers.ALL_REDUCE:
+                raise
+            request.stop_waiting()
+            with contextlib.suppress(pdopt.PeerError):  # the file is written all the same
+                self.save()
+            saved = f"rank {self.rank} saved step {schedule.step} in {args.checkpoint_dir}"
+            raise pdopt.PeerError(f"{error}; {saved}") from error
+        finally:
             if report:
-                report.tick()
-            if schedule.due(args.eval_every):
-                self.history.append(self.evaluate())
-                if report:
-                    report.write(self.history[-1])
-            if args.checkpoint_dir:
-                stop, overdue = self.agree_on_interruptions(terminating)
-                if stop or overdue or schedule.due(args.checkpoint_every):
-                    self.save()
-        self.ranks.close()
-        gather(None)  # torchrun kills the rest when one exits, so wait for all saves
-        if report:
-            report.close()
-        return schedule.finished
+                report.close()
 
 
 def launch(build: Callable[[argparse.Namespace], Task], args: argparse.Namespace) -> None:
-    terminating = threading.Event()
-
-    def agent(rank: int | None = None) -> bool:
-        return Run(build, args).train(terminating)
-
+    request = StopRequest()
     with one_line_errors(ValueError, OSError, pdopt.PeerError, FloatingPointError):
         if args.simulate and int(os.environ.get("WORLD_SIZE", 1)) > 1:
             raise ValueError("--simulate runs all agents in one process; use python, not torchrun")
-        if args.checkpoint_dir:
-            pdopt.agents.rank()  # join first: until then a SIGTERM should simply end the process
-            signal.signal(signal.SIGTERM, lambda *_: terminating.set())
-        finished = all(pdopt.simulate(agent, args.simulate)) if args.simulate else agent()
-    if not finished:
-        print(f"terminated; the same command resumes from {args.checkpoint_dir}", file=sys.stderr)
-        sys.exit(128 + signal.SIGTERM)
+        # Joining comes first: until then a SIGTERM should simply end the process.
+        with_peers = pdopt.agents.world_size() > 1 and args.optimizer not in optimizers.ALL_REDUCE
+        with request.listening(with_peers) if args.checkpoint_dir else contextlib.nullcontext():
+
+            def agent(rank: int | None = None) -> int:
+                return Run(build, args).train(request)
+
+            stop = max(pdopt.simulate(agent, args.simulate)) if args.simulate else agent()
+    if stop:
+        if pdopt.agents.rank() == 0:
+            cause = "interrupted" if stop == signal.SIGINT else "terminated"
+            print(f"{cause}; the same command resumes from {args.checkpoint_dir}", file=sys.stderr)
+        sys.exit(128 + stop)

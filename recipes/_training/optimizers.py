@@ -69,19 +69,43 @@ def _chosen(args: argparse.Namespace) -> dict[str, Any]:
     chosen = {name: value for name in names if (value := getattr(args, name)) is not None}
     if "compressor" in chosen:
         chosen["compressor"] = parse_compressor(args.compressor)
-    return {**chosen, "one_peer": True} if args.one_peer else chosen
+    return chosen | {name: True for name in ("one_peer", "step_in_backward") if getattr(args, name)}
 
 
-def _refuse_others(args: argparse.Namespace, accepted: Collection[str]) -> None:
+def _keywords(optimizer: str) -> Collection[str]:
+    if optimizer in ALL_REDUCE:
+        return "momentum", "weight_decay", "centering", "deflation"
+    is_pairwise = optimizer.startswith("pairwise")
+    family = ["rounds", "interval", "step_in_backward"] if is_pairwise else ["one_peer"]
+    common = "compressor", "topology", "compile", "timeout"
+    return *inspect.signature(_DECENTRALISED[optimizer]).parameters, *family, *common
+
+
+def ignored(optimizer: str) -> list[str]:
+    """The flags that every optimizer accepts, but that this one has no use for."""
+    used = {"momentum" if name == "betas" else name for name in _keywords(optimizer)}
+    return [
+        n for n in ("momentum", "weight_decay", "topology", "compile", "timeout") if n not in used
+    ]
+
+
+def ignored_value(compressor: str) -> str:
+    name, _, value = compressor.lower().partition(":")
+    return "" if name in ("quantize", "topk", "randomk") else value
+
+
+def check(args: argparse.Namespace) -> None:
+    """Refuse what can be refused without a model."""
     for name in _chosen(args):
-        if name not in accepted:
+        if name not in _keywords(args.optimizer):
             raise ValueError(f"{args.optimizer} has no --{name.replace('_', '-')}; drop it")
+    if args.optimizer == "powersgd" and (args.simulate or 1) > 1:
+        raise ValueError("torch's PowerSGD hook needs real processes; use torchrun, not --simulate")
+    if args.step_in_backward and args.amp == "fp16":
+        raise ValueError("--step-in-backward cannot unscale the gradients of --amp fp16; use bf16")
 
 
 def _build_all_reduce(args: argparse.Namespace, model: nn.Module) -> Method:
-    _refuse_others(args, ["centering", "deflation"])
-    if args.optimizer == "powersgd" and (args.simulate or 1) > 1:
-        raise ValueError("torch's PowerSGD hook needs real processes; use torchrun, not --simulate")
     settings = {"lr": args.lr, "weight_decay": args.weight_decay}
     if args.optimizer == "ddp-adamw":
         method, settings["betas"] = "AdamW", (args.momentum, 0.999)
@@ -95,10 +119,7 @@ def _build_all_reduce(args: argparse.Namespace, model: nn.Module) -> Method:
 def build(args: argparse.Namespace, model: nn.Module) -> Method:
     if args.optimizer in ALL_REDUCE:
         return _build_all_reduce(args, model)
-    factory = _DECENTRALISED[args.optimizer]
-    accepted = inspect.signature(factory).parameters
-    family = ["rounds", "interval"] if args.optimizer.startswith("pairwise") else ["one_peer"]
-    _refuse_others(args, [*accepted, *family, "compressor"])
+    factory, accepted = _DECENTRALISED[args.optimizer], _keywords(args.optimizer)
     offered = {
         "momentum": args.momentum,
         "betas": (args.momentum, 0.999),
@@ -115,3 +136,27 @@ def build(args: argparse.Namespace, model: nn.Module) -> Method:
         timeout=args.timeout,
     )
     return Method(model, optimizer, optimizer)
+
+
+_FLAG_OF_SETTING = {
+    **{name: name for name in ("momentum", "weight_decay", "mixing", "dual", "centering")},
+    "betas": "momentum",
+    "alpha": "dual",
+}
+
+
+def reconcile(args: argparse.Namespace, built: dict[str, Any], group: dict[str, Any]) -> list[str]:
+    """A load has put its settings in ``group``. Let the flags win, and say what differs."""
+    if ("betas" in built) != ("betas" in group):
+        raise ValueError(f"{args.checkpoint_dir} was not saved by {args.optimizer}")
+    differences = []
+    for setting, name in _FLAG_OF_SETTING.items():
+        wanted, saved = built.get(setting, 0), group.get(setting, 0)
+        if wanted != saved:
+            flag = f"--{name.replace('_', '-')}"
+            if name in args.given | args.from_tuned:
+                group[setting] = wanted
+                differences.append(f"{flag} is now {wanted}; the checkpoint had {saved}")
+            else:
+                differences.append(f"{flag} stays at the checkpoint's {saved}")
+    return differences

@@ -1,7 +1,10 @@
 """Rank 0's output: a progress bar, JSON lines and, if asked, TensorBoard."""
 
 import argparse
+import importlib
 import json
+import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -31,34 +34,63 @@ def read_metrics(path: Path) -> list[dict[str, Any]]:
     return records
 
 
+def _metrics_path(args: argparse.Namespace) -> Path:
+    return args.metrics or Path("runs") / f"{args.recipe}-{args.optimizer}.jsonl"
+
+
+def require_writable(directory: Path, flag: str) -> None:
+    existing = next(path for path in (directory, *directory.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise ValueError(f"{flag}: {existing} is not a directory that can be written to")
+
+
+def check(args: argparse.Namespace) -> None:
+    """Refuse what would fail later, without touching anything."""
+    path = _metrics_path(args)
+    if path.exists():
+        path.open("a").close()
+    else:
+        require_writable(path.parent, "--metrics")
+    if args.tensorboard:
+        require_writable(args.tensorboard, "--tensorboard")
+        try:
+            importlib.import_module("torch.utils.tensorboard")
+        except ImportError:
+            raise ValueError("--tensorboard needs it installed: pip install tensorboard") from None
+
+
 class Report:
-    """``history`` holds the records up to the step that the run resumes from."""
+    """``history`` holds the records up to the step that the run resumes from.
+
+    An earlier run's metrics file stays until this run has a record to put in its place.
+    """
 
     def __init__(
         self, args: argparse.Namespace, start: int, total: int, history: list[dict[str, Any]]
     ) -> None:
-        self._path = args.metrics or Path("runs") / f"{args.recipe}-{args.optimizer}.jsonl"
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        self._path.write_text("".join(json.dumps(record) + "\n" for record in history))
+        self._path, self._is_ours = _metrics_path(args), False
+        if history:
+            self._add(history)
+        elif self._path.is_file() and self._path.stat().st_size:
+            print(f"this run will replace {self._path}", file=sys.stderr, flush=True)
         self._board = None
         if args.tensorboard:
-            try:
-                from torch.utils.tensorboard import SummaryWriter
-            except ImportError:
-                raise ValueError(
-                    "--tensorboard needs it installed: pip install tensorboard"
-                ) from None
+            from torch.utils.tensorboard import SummaryWriter
+
             self._board = SummaryWriter(args.tensorboard, purge_step=start + 1)
-        if start:
-            print(f"resumed from step {start}", flush=True)
         self._bar = tqdm(total=total, initial=start, unit="step", disable=None)
 
     def tick(self) -> None:
         self._bar.update()
 
+    def _add(self, records: list[dict[str, Any]]) -> None:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        with self._path.open("a" if self._is_ours else "w") as file:
+            file.writelines(json.dumps(record) + "\n" for record in records)
+        self._is_ours = True
+
     def write(self, record: dict[str, Any]) -> None:
-        with self._path.open("a") as file:
-            print(json.dumps(record), file=file)
+        self._add([record])
         self._bar.write(
             f"step {record['step']}: loss {record['loss']:.4f}, accuracy {record['accuracy']:.2%} "
             f"(worst agent {record['worst_accuracy']:.2%}), "

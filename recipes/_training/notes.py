@@ -1,0 +1,59 @@
+"""Names the flags that have no effect, and those that a method is of little use without."""
+
+import argparse
+import sys
+from collections.abc import Iterable, Iterator
+
+from torch_pdopt.recipes._training import optimizers
+
+import torch_pdopt as pdopt
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def show(notes: Iterable[str]) -> None:
+    for note in notes if pdopt.agents.rank() == 0 else ():
+        print(f"note: {note}", file=sys.stderr, flush=True)
+
+
+def _idle_flags(args: argparse.Namespace) -> dict[str, str]:
+    """Each flag that would change nothing, and why."""
+    idle = dict.fromkeys(optimizers.ignored(args.optimizer), f"with {args.optimizer}")
+    if args.partition != "shards":
+        idle["shards"] = "without --partition shards"
+    if args.partition != "dirichlet":
+        idle["alpha"] = "without --partition dirichlet"
+    if args.steps:
+        idle["epochs"] = "with --steps"
+    if args.simulate:
+        idle["timeout"] = "with --simulate, which reports a deadlock at once"
+    if not args.checkpoint_dir:
+        idle["checkpoint_every"] = idle["checkpoint_minutes"] = "without --checkpoint-dir"
+    if pdopt.agents.world_size() == 1:
+        between_agents = (
+            "topology",
+            "one_peer",
+            "compressor",
+            "mixing",
+            "dual",
+            "rounds",
+            "interval",
+        )
+        idle.update(dict.fromkeys(between_agents, "on one agent; use torchrun or --simulate"))
+    return idle
+
+
+def about_flags(args: argparse.Namespace) -> Iterator[str]:
+    for name, reason in _idle_flags(args).items():
+        if name in args.given:
+            yield f"{flag(name)} has no effect {reason}"
+    if args.compressor and (value := optimizers.ignored_value(args.compressor)):
+        yield f"--compressor {args.compressor} takes no value, so {value} has no effect"
+    if args.optimizer.startswith("compressed-pd") and args.compressor is None:
+        yield f"{args.optimizer} sends whole models without --compressor; try --compressor topk:0.1"
+    if "adam" in args.optimizer and "lr" not in args.given | args.from_tuned:
+        yield f"the default --lr {args.lr:g} is for SGD; {args.optimizer} wants about --lr 0.002"
+    if (args.rounds or 1) > 1 and args.topology == "ring":
+        yield "more --rounds hardly pay on a ring; add --topology hypercube"
