@@ -44,30 +44,34 @@ def iterates(
     interval=1,
     compress=None,
     prox=None,
+    deflation=None,
 ):
     size, partners = len(x), matchings(graph, len(x))
     count, beta2, eps = len(partners), 0.999, 1e-8
     beta = min(1 / 2, 1 / count, (2 if momentum > 0.95 else 4) / count**2) / interval
     period = next(s for s in range(9, 99) if math.gcd(s, count) == 1)
     b, v, mu = (torch.zeros_like(x) for _ in range(3))
+    deflate = deflation or (lambda h, t: h)
     references, peak, k = {}, 0.0, 0
     for t, lr in enumerate(rates, start=1):
         peak, share = max(peak, lr), 0 if prox else centering
         if adam:
-            h = center(gradients(x), share) + mu
+            h = deflate(center(gradients(x), share) + mu, t)
             b = momentum * b + (1 - momentum) * h
             b_hat = b / (1 - momentum**t)
             v = beta2 * v + (1 - beta2) * (h**2 / size + (1 - 1 / size) * b_hat**2)
             metric = (v / (1 - beta2**t)).sqrt() + eps
             x = (1 - lr * weight_decay) * x - lr * b_hat / metric
         else:
-            h, metric = center(gradients(x) + weight_decay * x, share) + mu, 1
+            h, metric = deflate(center(gradients(x) + weight_decay * x, share) + mu, t), 1
             b = momentum * b + h
             x = x - lr * (h + momentum * b if nesterov else b)
         for _ in range(rounds if t % interval == 0 else 0):
             k += 1
             which = (k - 1) % count
             j = partners[which]
+            if deflation:
+                deflation.meet(j, t)
             if compress and which in references:
                 q = compress(x - references[which])
                 p, references[which] = (q - q[j]) / 2, references[which] + (q + q[j]) / 2
@@ -83,6 +87,8 @@ def iterates(
                 shared = ((sent + sent[j]) / 2 / (1 - beta2**t)).sqrt() + eps
                 v = v - (sent - sent[j]) / 2
                 mu = mu + (1 if k <= 10 else period) * to_mu * shared * p
+        if deflation:
+            deflation.end(t)
         if prox:
             x = prox(x, lr if adam else lr / (1 - momentum))
         yield x
