@@ -19,7 +19,8 @@ from support.launch import ROOT
 
 FLAGS = "--optimizer pairwise-sgd --hidden 128 --batch-size 128 --epochs 5 --lr 0.1"
 FLAGS += " --checkpoint-dir {disk} --checkpoint-every 50"
-TRIALS = ["undisturbed", "worker", "node", "rank-0-node", "added", *map(str, range(10))]
+UNSAVED = [f"unsaved-{number}" for number in range(10)]
+TRIALS = ["undisturbed", "worker", "node", "rank-0-node", "added", *map(str, range(10)), *UNSAVED]
 
 
 def trial(name, data, directory):
@@ -61,7 +62,34 @@ def trial(name, data, directory):
     )
 
 
+def unsaved_trial(name, data, directory):
+    """Kills a node before the first periodic save, and counts the steps that are taken again."""
+    chance, metrics = random.Random(name), directory / "runs/mnist-pairwise-sgd.jsonl"
+    flags = "--optimizer pairwise-sgd --hidden 32 --steps 99999 --eval-every 5 --eval-samples 10"
+    flags += " --checkpoint-dir {disk} --checkpoint-every 99999"
+    with Cluster(directory, ROOT / "recipes/mnist.py", "--data", data, *flags.split()) as cluster:
+
+        def reached():
+            return 5 * metrics.read_text().count("\n") if metrics.exists() else 0
+
+        for node in "abc":
+            cluster.start(node, grace=4)
+        target = chance.randrange(40, 120)
+        cluster.wait_for(lambda: reached() >= target)
+        time.sleep(chance.random() / 10)
+        cluster.kill_node(victim := chance.choice("abc"))
+        killed_before = reached() + 5
+        cluster.wait_for(lambda: "resumed from step" in cluster.logs())
+        resumed = int(re.search(r"resumed from step (\d+)", cluster.logs())[1])
+        rank = cluster.saves(victim)[0][1]
+    print(
+        f"{name} (rank {rank}): killed by step {killed_before}, resumed from {resumed}", flush=True
+    )
+
+
 if __name__ == "__main__":
     for name in sys.argv[2:] or TRIALS:
         with tempfile.TemporaryDirectory() as directory:
-            trial(name, Path(sys.argv[1]).resolve(), Path(directory))
+            (unsaved_trial if name in UNSAVED else trial)(
+                name, Path(sys.argv[1]).resolve(), Path(directory)
+            )

@@ -1,0 +1,32 @@
+"""The peak of the live tensors that operators have made."""
+
+import gc
+import weakref
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+
+class LiveBytes(TorchDispatchMode):
+    """Stands in for a GPU's allocator. Host buffers that a tensor merely wraps do not count."""
+
+    def __init__(self):
+        super().__init__()
+        self._sizes, self._peak = {}, 0
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **(kwargs or {}))
+        for tensor in filter(torch.is_tensor, tree_leaves(result)):
+            storage = tensor.untyped_storage()
+            if storage.resizable() and id(storage) not in self._sizes:
+                self._sizes[id(storage)] = storage.nbytes()
+                weakref.finalize(storage, self._sizes.pop, id(storage))
+        self._peak = max(self._peak, sum(self._sizes.values()))
+        return result
+
+    def peak_during(self, action):
+        gc.collect()
+        self._peak = 0
+        action()
+        return self._peak
