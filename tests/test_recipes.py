@@ -126,7 +126,7 @@ def test_the_schedule_and_the_samples_survive_a_change_of_world_size(monkeypatch
         return rates.setdefault(schedule.epoch, real(schedule))
 
     monkeypatch.setattr(Schedule, "learning_rate", watched)
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(SystemExit, match="130"):
         last(mnist, f"{flags} --simulate 3 --checkpoint-minutes 1e-9")
     last(mnist, f"{flags} --simulate 2")
     records = map(json.loads, Path("out.jsonl").read_text().splitlines())
@@ -159,9 +159,10 @@ def test_an_elastic_job_outlives_the_node_of_rank_0(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "remedy"),
     [
-        ("", "use --norm group --optimizer pairwise-sgd"),
+        ("", "use --tuned"),
         ("--optimizer pairwise-sgd --norm group --dual 0.5", "use --dual 0.05"),
-        ("--optimizer ddp", "use --norm group"),
+        ("--optimizer ddp --norm batch", "use --norm group"),
+        ("--tuned", None),
         ("--optimizer pairwise-sgd --norm group", None),
         ("--partition iid --dual 0", None),
     ],

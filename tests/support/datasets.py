@@ -20,6 +20,7 @@ def sandbox(tmp_path, monkeypatch):
         raise OSError("no route to host")
 
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
     for kind in (datasets.MNIST, datasets.CIFAR10):
         monkeypatch.setattr(kind, "download", offline)
     handler = signal.getsignal(signal.SIGTERM)

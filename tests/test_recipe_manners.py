@@ -1,0 +1,138 @@
+"""The recipes honour or name each flag, touch nothing before refusing, and read real folders."""
+
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from PIL import Image
+from support.datasets import complaint, last
+from torch_pdopt.recipes import cifar, mnist
+from torch_pdopt.recipes._training import optimizers, pictures, tuned
+from torch_pdopt.recipes._training.schedule import Schedule
+
+pytestmark = pytest.mark.usefixtures("sandbox")
+BRIEF = "--simulate 2 --hidden 8 --steps 2"
+TINY = "--simulate 2 --model small --image-size 8 --batch-size 2 --steps 1"
+
+
+@pytest.mark.usefixtures("idx")
+@pytest.mark.parametrize(
+    ("flags", "note"),
+    [
+        ("--optimizer prox-gpda --momentum 0.9", "--momentum has no effect with prox-gpda"),
+        ("--optimizer ddp --topology star", "--topology has no effect with ddp"),
+        ("--alpha 1", "--alpha has no effect without --partition dirichlet"),
+        ("--epochs 3", "--epochs has no effect with --steps"),
+        ("--checkpoint-every 5", "without --checkpoint-dir"),
+        ("--optimizer compressed-pd", "try --compressor topk:0.1"),
+        ("--optimizer compressed-pd --compressor sign:3", "takes no value"),
+        ("--optimizer pairwise-adamw", "wants about --lr 0.002"),
+        ("--optimizer pairwise-adamw --tuned --momentum 0.8 --step-in-backward", None),
+    ],
+)
+def test_an_idle_or_missing_flag_is_named(flags, note, capsys):
+    last(mnist, f"{BRIEF} {flags}")
+    notes = [line for line in capsys.readouterr().err.splitlines() if line.startswith("note: ")]
+    assert [note in line for line in notes] == ([True] if note else [])
+
+
+@pytest.mark.parametrize("optimizer", sorted(set(optimizers.NAMES) - {"powersgd"}))
+def test_tuned_is_the_flags_that_it_prints_and_a_given_flag_wins(optimizer, folder, capsys):
+    flags = f"{TINY} --steps 2 --optimizer {optimizer} --lr 0.01"
+    loss = last(cifar, f"{flags} --tuned")["loss"]
+    added = capsys.readouterr().out.partition("--tuned adds ")[2].splitlines()[0].partition(";")[0]
+    assert "--norm group" in added and "--lr" not in added
+    assert last(cifar, f"{flags} {added}")["loss"] == loss
+
+
+@pytest.mark.usefixtures("idx")
+@pytest.mark.parametrize("optimizer", sorted(tuned._PERCEPTRON))
+def test_the_tuned_flags_for_mnist_draw_no_note(optimizer, capsys):
+    last(mnist, f"{BRIEF} --optimizer {optimizer} --tuned")
+    assert "note: " not in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("idx")
+def test_deflation_is_the_same_under_all_reduce():
+    flags = "--hidden 16 --steps 8 --centering 0.9 --optimizer"
+    ours, theirs = (
+        last(mnist, f"{flags} {n} --deflation 4")["loss"] for n in ("pairwise-sgd", "ddp")
+    )
+    assert ours == theirs != last(mnist, f"{flags} ddp")["loss"]
+
+
+@pytest.mark.usefixtures("idx")
+def test_on_a_resume_a_given_flag_wins_and_a_forgotten_one_is_named(capsys):
+    flags = f"{BRIEF} --optimizer pairwise-sgd --checkpoint-dir saves"
+    last(mnist, f"{flags} --momentum 0.5")
+    assert "starting from step 0" in capsys.readouterr().out
+    last(mnist, f"{flags} --steps 4 --dual 0.3")
+    out, err = capsys.readouterr()
+    assert "resumed from step 2" in out
+    assert "--dual is now 0.3" in err and "--momentum stays at the checkpoint's 0.5" in err
+    group = torch.load(max(Path("saves").iterdir()))["optimizer"]["param_groups"][0]
+    assert (group["dual"], group["momentum"]) == (0.3, 0.5)
+
+
+@pytest.mark.usefixtures("idx")
+@pytest.mark.parametrize(
+    "flags",
+    ["--tensorboard board", "--dual 7", "--lr 1e30 --steps 9", "--checkpoint-dir out.jsonl"],
+)
+def test_a_refused_run_leaves_the_earlier_metrics(flags, monkeypatch, capsys):
+    last(mnist, BRIEF)
+    before = Path("out.jsonl").read_text()
+    monkeypatch.setitem(sys.modules, "torch.utils.tensorboard", None)
+    complaint(mnist, f"{BRIEF} --metrics out.jsonl {flags}", capsys)
+    assert Path("out.jsonl").read_text() == before
+
+
+@pytest.mark.usefixtures("idx")
+def test_ctrl_c_saves_and_ends_in_one_line(monkeypatch, capsys):
+    def advance(schedule, real=Schedule.advance):
+        real(schedule)
+        if schedule.step == 13:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Schedule, "advance", advance)
+    with pytest.raises(SystemExit, match="130"):
+        last(mnist, "--hidden 8 --steps 99 --checkpoint-every 99 --checkpoint-dir saves")
+    assert capsys.readouterr().err == "interrupted; the same command resumes from saves\n"
+    assert max(Path("saves").iterdir()).name.startswith("step-000000020")
+
+
+def test_a_folder_is_counted_and_decoded_once(folder, monkeypatch, capsys):
+    (folder / "train").rename(folder / "Seg_Training")
+    (folder / "test").rename(folder / "valid")
+    Image.new("RGB", (9, 9)).save(folder / "valid/dark/no-ending", "GIF")
+    (folder / "valid/drawings").mkdir()
+    (folder / "valid/drawings/a.svg").write_text("<svg/>")
+    loss = last(cifar, TINY)["loss"]
+    assert (
+        "valid: 2 classes, 13 images, 5 files skipped (2 .db, 2 .txt, 1 .svg); no readable image "
+        "in drawings"
+    ) in capsys.readouterr().out
+    decoded, real = [], pictures._decode
+    monkeypatch.setattr(pictures, "_decode", lambda *each: decoded.append(each[0]) or real(*each))
+    assert last(cifar, TINY)["loss"] == loss
+    assert not decoded
+    os.utime(folder / "valid/dark/no-ending", (0, 0))
+    last(cifar, TINY)
+    assert Path("data/valid/dark/no-ending") in decoded
+
+
+@pytest.mark.parametrize(
+    ("mode", "value", "shown"),
+    [("RGBA", (0, 0, 0, 0), 255), ("LA", (0, 0), 255), ("F", 0.5, 127), ("I;16", 25600, 100)],
+)
+def test_an_image_is_read_as_a_viewer_shows_it(mode, value, shown, tmp_path):
+    Image.new(mode, (4, 4), value).save(path := tmp_path / "image.tiff")
+    assert pictures.Pictures(tmp_path, [path], 2).load(torch.tensor([0]), False).eq(shown).all()
+
+
+@pytest.mark.parametrize(("recipe", "words"), [(cifar, "needs train/"), (mnist, "of your own")])
+def test_a_folder_of_ones_own_gets_no_download(recipe, words, folder, capsys):
+    assert words in complaint(recipe, f"--data {folder / 'train'}", capsys)
