@@ -73,6 +73,7 @@ CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
     "DDP, centering": partial(_ddp, centering=0.95),
     "DDP, PowerSGD rank 4, centering": partial(_ddp, hook="powersgd", centering=0.95),
     "PairwiseSGD": _pairwise,
+    "PairwiseSGD, in backward": partial(_pairwise, step_in_backward=True),
     "PairwiseSGD, compiled": partial(_pairwise, compile=True),
     "PairwiseSGD, 3 bits": partial(_pairwise, compressor=Quantize(3)),
     "PairwiseSGD, 3 bits, compiled": partial(_pairwise, compressor=Quantize(3), compile=True),
@@ -88,12 +89,27 @@ CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
         _ours, pdopt.CompressedPD, one_peer=True, compressor=TopK(0.1)
     ),
 }
-_ON_REQUEST = ("centering", "fp16", "uncompressed", "SPPDM", "CompressedPD")
+_ON_REQUEST = (
+    "centering",
+    "fp16",
+    "uncompressed",
+    "3 bits, c",
+    "interval 8",
+    "SPPDM",
+    "CompressedPD",
+)
 USUAL = [
     *(name for name in CONTENDERS if not any(word in name for word in _ON_REQUEST)),
     "SPPDM, one peer, 4 bits",
 ]
 RIVALS = ["DDP", "DDP, PowerSGD rank 4", "PairwiseSGD"]
+DEEP = [
+    "no communication",
+    *RIVALS[1:2],
+    *{"Decent-DP"} & CONTENDERS.keys(),
+    "PairwiseSGD",
+    "PairwiseSGD, in backward",
+]
 RACERS = [
     *RIVALS,
     "DDP, PowerSGD rank 4, centering",

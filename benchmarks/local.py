@@ -1,4 +1,4 @@
-"""What a rank costs by itself, on one CPU thread: update, codec, oracle, graph and memory."""
+"""What a rank costs by itself, on one CPU thread: update, traffic, groups, memory and more."""
 
 import argparse
 import statistics
@@ -9,7 +9,9 @@ from typing import Any
 
 import meters
 import torch
-from torchvision.models import resnet18
+import traffic
+from torchvision.models import resnet18, resnet50
+from transformer import Transformer
 
 import torch_pdopt as pdopt
 from torch_pdopt._transport import Message
@@ -18,14 +20,17 @@ from torch_pdopt.estimators import Gaussian
 from torch_pdopt.topology import NAMES, Topology
 
 
-def medians(actions: dict[str, Callable[[], Any]], repeats: int = 21) -> dict[str, float]:
+def medians(
+    actions: dict[str, Callable[[], Any]], repeats: int = 21, calls: int = 1
+) -> dict[str, float]:
     """Milliseconds per call, interleaved so that a noisy spell hits all alike."""
     times: dict[str, list[float]] = {name: [] for name in actions}
     for _ in range(repeats + 1):
         for name, action in actions.items():
             started = time.perf_counter()
-            action()
-            times[name].append(1e3 * (time.perf_counter() - started))
+            for _ in range(calls):
+                action()
+            times[name].append(1e3 * (time.perf_counter() - started) / calls)
     return {name: statistics.median(values[1:]) for name, values in times.items()}
 
 
@@ -38,11 +43,11 @@ def parameters(copies: int = 1) -> list[torch.Tensor]:
     return params
 
 
-def without_network(method: Any, copies: int = 1, **options: Any) -> Any:
+def without_network(method: Any, copies: int = 1, build: Any = parameters, **options: Any) -> Any:
     """Rank 0 of a ring after a few real steps, with the transfers then cut out."""
 
     def agent(rank: int) -> Any:
-        optimizer = method(parameters(copies), 1e-3, **options)
+        optimizer = method(build(copies), 1e-3, **options)
         for _ in range(3):
             optimizer.step()
         optimizer.synchronize()
@@ -66,15 +71,46 @@ def update() -> None:
             "PairwiseSGD, compiled": without_network(
                 pdopt.PairwiseSGD, momentum=0.9, compile=True
             ).step,
+            "PairwiseSGD, 8 directions": without_network(
+                pdopt.PairwiseSGD, momentum=0.9, deflation=8
+            ).step,
             "SPPDM": without_network(pdopt.SPPDM).step,
             "SPPDM, compiled": without_network(pdopt.SPPDM, compile=True).step,
-            "SPPDM, one peer, compiled": without_network(
-                pdopt.SPPDM, one_peer=True, compile=True
-            ).step,
-        }
+        },
+        repeats=7,
+        calls=9,  # one of them learns directions
     )
     for name, value in times.items():
         print(f"{name}: {value:.1f} ms, {value / times['fused SGD']:.2f} times fused SGD")
+
+
+def gpu_path() -> None:
+    with torch.device("meta"):
+        models = {"ResNet-50": resnet50(), "transformer": Transformer(2048, 18, 2048, 32_000)}
+    estimates = traffic.compiler_estimates(pdopt.PairwiseAdamW)
+    for name, model in models.items():
+        shapes = [param.shape for param in model.parameters()]
+        for mode, known in (("eager", None), ("compiled", estimates)):
+            usual, mean = traffic.count(pdopt.PairwiseAdamW, shapes, known)
+            print(
+                f"PairwiseAdamW, {name} ({sum(s.numel() for s in shapes) / 1e6:.0f} M), {mode}: "
+                f"{usual[0]:.0f} bytes per parameter in {usual[1]:.0f} operators; "
+                f"{mean[0]:.0f} in {mean[1]:.0f} with the second moment's rounds"
+            )
+
+
+def groups() -> None:
+    def layers(per_tensor: bool, copies: int) -> Any:
+        params = [torch.randn(shape, requires_grad=True) for shape in [(128, 128), (128,)] * 200]
+        for param in params:
+            param.grad = torch.randn_like(param)
+        decayed = [{"params": [p], "lr": 1e-3 * 0.99**i} for i, p in enumerate(params)]
+        return decayed if per_tensor else params
+
+    for method in (partial(pdopt.PairwiseSGD, momentum=0.9), pdopt.PairwiseAdamW):
+        one, many = (without_network(method, 1, partial(layers, each)) for each in (False, True))
+        times = medians({"1": one.step, "400": many.step})
+        print(f"{type(one).__name__}: one group {times['1']:.1f} ms, 400 {times['400']:.1f} ms")
 
 
 def codec() -> None:
@@ -110,6 +146,7 @@ def memory() -> None:
     frugal = {"one_peer": True, "compressor": Quantize(4)}
     for copies in (1, 10):
         print("PairwiseSGD:", footprint(pdopt.PairwiseSGD, copies, momentum=0.9))
+    print("PairwiseSGD, 8 directions:", footprint(pdopt.PairwiseSGD, momentum=0.9, deflation=8))
     print("PairwiseAdamW:", footprint(pdopt.PairwiseAdamW))
     print("SPPDM:", footprint(pdopt.SPPDM))
     print("SPPDM, one peer:", footprint(pdopt.SPPDM, one_peer=True))
@@ -161,7 +198,10 @@ def soak() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (update, codec, memory, oracle, graphs, soak)}
+    parts = {
+        part.__name__: part
+        for part in (update, gpu_path, groups, codec, memory, oracle, graphs, soak)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--only", nargs="+", choices=parts, default=list(parts)[:-1], help="default: all but soak"

@@ -1,12 +1,14 @@
 """Time a training step against DDP and others, on loopback and on limited links.
 
 sudo python benchmarks/network.py --data DIR       # every link, in network namespaces
+sudo python benchmarks/network.py --model transformer --one-per-core --links 150mbit
 torchrun --nproc-per-node 4 benchmarks/network.py  # the network that the job has
 """
 
 import argparse
 import json
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -18,8 +20,9 @@ import meters
 import namespaces
 import torch
 import torch.distributed as dist
-from contenders import CONTENDERS, RACERS, RIVALS, USUAL, Trainer
+from contenders import CONTENDERS, DEEP, RACERS, RIVALS, USUAL, Trainer
 from torch import nn
+from transformer import Transformer
 
 import torch_pdopt as pdopt
 
@@ -30,6 +33,7 @@ LINKS = {
     "20ms": (None, 20),
 }
 RACE_STEPS = 600
+CONTEXT = 64
 Results = dict[str, dict[str, Any]]
 
 
@@ -39,6 +43,13 @@ def perceptron(device: torch.device, *widths: int) -> nn.Module:
     for inputs, outputs in zip((784, *widths), (*widths, 10), strict=True):
         layers += [nn.Linear(inputs, outputs), nn.ReLU()]
     return nn.Sequential(*layers[:-1]).to(device)
+
+
+def build_model(args: argparse.Namespace, device: torch.device) -> nn.Module:
+    if args.model == "perceptron":
+        return perceptron(device, *args.hidden)
+    torch.manual_seed(0)
+    return Transformer(width=256, layers=8, context=CONTEXT).to(device)
 
 
 def timed(
@@ -61,26 +72,35 @@ def time_steps(args: argparse.Namespace, device: torch.device) -> Results:
 
     # Fresh batches: a model that memorises one has vanishing, and so unusually slow, gradients.
     def batches(count: int) -> list[tuple[torch.Tensor, torch.Tensor]]:
-        inputs = torch.randn(count, 128, 784, generator=generator).to(device)
-        targets = torch.randint(10, (count, 128), generator=generator).to(device)
+        if args.model == "perceptron":
+            inputs = torch.randn(count, 128, 784, generator=generator).to(device)
+            targets = torch.randint(10, (count, 128), generator=generator).to(device)
+        else:
+            inputs, targets = torch.randint(256, (2, count, 8, CONTEXT), generator=generator).to(
+                device
+            )
         return list(zip(inputs, targets, strict=True))
 
-    timed(CONTENDERS["no communication"](perceptron(device, *args.hidden)), batches(2))
+    timed(CONTENDERS["no communication"](build_model(args, device)), batches(2))
     trainers: dict[str, Trainer] = {}
     results: Results = {}
-    for name in args.only or (RIVALS if args.link == "20ms" else USUAL):
+    usual = DEEP if args.model == "transformer" else RIVALS if args.link == "20ms" else USUAL
+    for name in args.only or usual:
         warm_up, peak = batches(24 if "interval" in name else 4), meters.PeakMemory(device)
-        trainers[name] = CONTENDERS[name](perceptron(device, *args.hidden))
+        trainers[name] = CONTENDERS[name](build_model(args, device))
         timed(trainers[name], warm_up)
         results[name] = {"peak_mb": peak.read() / 1e6, "ms": [], "interface_mb": []}
     for _ in range(args.repeats):
         for name, trainer in trainers.items():
             stats = getattr(trainer.optimizer, "stats", None)
-            counted = stats.bytes_sent if stats else 0
+            counted, waited = (stats.bytes_sent, stats.wait_seconds) if stats else (0, 0)
             seconds, sent = timed(trainer, batches(args.steps))
             results[name]["ms"].append(1e3 * seconds / args.steps)
             results[name]["interface_mb"].append(sent / args.steps / 1e6)
             if stats:
+                waiting = 1e3 * (stats.wait_seconds - waited) / args.steps
+                mean = statistics.mean(pdopt.agents.gather(waiting, data_only=True))
+                results[name].setdefault("waiting_ms", []).append(mean)
                 results[name]["counted_mb"] = (stats.bytes_sent - counted) / args.steps / 1e6
     return results
 
@@ -129,13 +149,15 @@ def work(args: argparse.Namespace) -> None:
 
 
 def print_tables(link: str, results: dict[str, Results]) -> None:
-    print(f"\n| {link} | ms per step (range) | MB per step: interface, counted | peak MB |")
-    print("|---|---|---|---|")
+    columns = "ms per step (range) | MB per step: interface, counted | peak MB | ms waiting"
+    print(f"\n| {link} | {columns} |")
+    print("|---|---|---|---|---|")
     for name, row in results["steps"].items():
         spread = f"{statistics.median(row['ms']):.0f} ({min(row['ms']):.0f}-{max(row['ms']):.0f})"
         counted = f", {row['counted_mb']:.3f}" if "counted_mb" in row else ""
         traffic = f"{statistics.median(row['interface_mb']):.3f}{counted}"
-        print(f"| {name} | {spread} | {traffic} | {row['peak_mb']:.0f} |")
+        waiting = f"{statistics.median(row['waiting_ms']):.0f}" if "waiting_ms" in row else ""
+        print(f"| {name} | {spread} | {traffic} | {row['peak_mb']:.0f} | {waiting} |")
     for name, row in results["race"].items():
         print(
             f"{name}: {row['worst_accuracy']:.2%} in {row['seconds']:.1f} s, {row['steps']} steps"
@@ -144,7 +166,7 @@ def print_tables(link: str, results: dict[str, Results]) -> None:
 
 def launch(args: argparse.Namespace, link: str) -> None:
     shared = link == "loopback"
-    with namespaces.hosts(1 if shared else args.ranks, *LINKS[link]) as hosts:
+    with namespaces.hosts(1 if shared else args.ranks, *LINKS.get(link, (link, 0))) as hosts:
         environment = {
             **os.environ,
             "OMP_NUM_THREADS": "1",
@@ -172,12 +194,28 @@ def launch(args: argparse.Namespace, link: str) -> None:
                 worker.kill()
 
 
+LINKS_HELP = "loopback, 20ms, or a rate such as 150mbit; default: loopback 1gbit 100mbit"
+
+
+def link_name(text: str) -> str:
+    if text not in LINKS and not re.fullmatch(r"\d+[kmg]bit", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is none of {LINKS_HELP}")
+    return text
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     add = parser.add_argument
-    add("--links", nargs="+", choices=LINKS, default=list(LINKS)[:3], help="default: all but 20ms")
+    add("--links", nargs="+", type=link_name, default=list(LINKS)[:3], help=LINKS_HELP)
+    add(
+        "--model",
+        choices=["perceptron", "transformer"],
+        default="perceptron",
+        help="default: perceptron",
+    )
+    add("--one-per-core", action="store_true", help="as many ranks as there are cores")
     add("--only", nargs="+", choices=CONTENDERS, metavar="NAME", help="time only these contenders")
     add("--ranks", type=int, default=4, help="default: 4")
     add("--hidden", type=int, nargs="+", default=[1024, 1024], help="default: 1024 1024")
@@ -188,6 +226,8 @@ def main() -> None:
     add("--output", type=Path, default="results", help="default: results")
     add("--link", default="cluster", help=argparse.SUPPRESS)
     args = parser.parse_args()
+    if args.one_per_core:
+        args.ranks = len(os.sched_getaffinity(0))
     if "RANK" in os.environ:
         work(args)
         return

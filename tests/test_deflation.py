@@ -90,8 +90,8 @@ def test_a_constant_rate_reaches_the_optimum_of_unequal_problems():
 
     def distance(rank):
         x = torch.zeros(5, 24, dtype=torch.float64, requires_grad=True)
-        optimizer = pdopt.PairwiseSGD([x], 0.25, 0.6, dual=0.3, centering=0.5, deflation=4)
-        for _ in range(1000):
+        optimizer = pdopt.PairwiseSGD([x], 0.4, dual=0.5, centering=0.5, deflation=4)
+        for _ in range(700):
             x.grad = (x.detach() @ inputs[rank].T - outputs[rank].T) @ inputs[rank] / 80
             optimizer.step()
         return (x - optimum).norm().item()

@@ -64,7 +64,7 @@ def compiled(kernel: Callable[..., Any], dynamic: bool | None = True) -> Callabl
     With ``dynamic=None`` the sizes that never change, such as a row's length, stay constants.
     """
     # One kernel serves every optimizer of the process, with whichever features each has.
-    return torch.compile(kernel, dynamic=dynamic, recompile_limit=64)
+    return torch.compile(kernel, dynamic=dynamic, recompile_limit=64)  # type: ignore[call-overload]
 
 
 class LateReader:

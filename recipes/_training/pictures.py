@@ -55,11 +55,8 @@ def _as_shown(image: Image.Image) -> Image.Image:
         image = image.convert("RGB" if alpha is None else "RGBA").convert("RGB")
     if profile:
         with contextlib.suppress(ImageCms.PyCMSError):  # a viewer ignores a broken profile too
-            srgb = ImageCms.createProfile("sRGB")
-            image = (
-                ImageCms.profileToProfile(image, io.BytesIO(profile), srgb, outputMode="RGB")
-                or image
-            )  # type: ignore[arg-type]
+            profiles = io.BytesIO(profile), ImageCms.createProfile("sRGB")
+            image = ImageCms.profileToProfile(image, *profiles, outputMode="RGB") or image
     image = image.convert("RGB")
     if alpha is None:
         return image

@@ -37,19 +37,22 @@ class Workspace:
     """The temporaries that the chunks of a bucket share."""
 
     def __init__(self, bucket: FlatParameters) -> None:
-        self._floats = torch.empty(2, bucket.longest, dtype=bucket.dtype, device=bucket.device)
-        self._columns = self._floats.new_empty(2, bucket.longest // _device.ROW, 1)
+        self._bucket = bucket
 
     @cached_property
-    def _bytes(self) -> Tensor:
-        return torch.empty_like(self._floats, dtype=torch.uint8)
+    def _memory(self) -> Pair:
+        longest, dtype, device = self._bucket.longest, self._bucket.dtype, self._bucket.device
+        codes = torch.empty(2, longest, dtype=torch.uint8, device=device)
+        return codes, codes.new_empty(2, longest // _device.ROW, 1, dtype=dtype)
 
     def floats(self, block: Block) -> Pair:
-        return block.fitted(self._floats[0]), block.fitted(self._floats[1])
+        """The gap is formed in the first."""
+        return self._bucket.stage("gap", block), self._bucket.stage("spare", block)
 
     def room(self, block: Block) -> _Room:
-        codes = block.fitted(self._bytes[0]), block.fitted(self._bytes[1])
-        return _Room(self.floats(block), codes, self._columns[:, : block.shape[0]].unbind())
+        codes, columns = self._memory
+        fitted = block.fitted(codes[0]), block.fitted(codes[1])
+        return _Room(self.floats(block), fitted, columns[:, : block.shape[0]].unbind())
 
 
 class Codec(ABC):
@@ -70,7 +73,7 @@ class Codec(ABC):
         """The message to send."""
 
     @abstractmethod
-    def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
+    def decode(self, r: Tensor, side: int, seed: int, use: Use) -> None:
         """Once the peer's message is in, move ``r`` and hand ``x_i − x_j`` to ``use``."""
 
 
@@ -82,21 +85,24 @@ class Whole(Codec):
     ) -> None:
         super().__init__(block, workspace)
         self._in_place, self._keeps_reference = in_place, keeps_reference
-        self._copy: Tensor | None = None
+        self._sent: Tensor | None = None
 
     def inbox(self, r: Tensor, side: int) -> Tensor:
         return self.unpadded(r)
 
     def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
         if not self._in_place:
-            x = self._copy = x.clone() if self._copy is None else self._copy.copy_(x)
+            x = x.clone() if self._sent is None else self._sent.copy_(x)
+        self._sent = x
         return self.unpadded(x)
 
-    def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
-        gap = torch.sub(x, r, out=self._scratch[0])
+    def decode(self, r: Tensor, side: int, seed: int, use: Use) -> None:
+        assert self._sent is not None
+        gap = torch.sub(self._sent, r, out=self._scratch[0])
         if self._keeps_reference:
-            r.add_(x).mul_(0.5)
-            self._copy = None  # an edge needs it only once
+            r.add_(self._sent).mul_(0.5)
+        if self._keeps_reference or self._in_place:
+            self._sent = None  # only a copy that every round needs is worth keeping
         use(gap)
 
 
@@ -114,7 +120,7 @@ class Compressed(Codec):
         self._compressor.encode(change, self._messages[side], seed)
         return self._messages[side]
 
-    def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
+    def decode(self, r: Tensor, side: int, seed: int, use: Use) -> None:
         for message, decoded in zip(self._messages, self._scratch, strict=True):
             self._compressor.add_decoded(message, self.unpadded(decoded.zero_()), seed)
             r.add_(decoded, alpha=0.5)
@@ -139,7 +145,7 @@ class Quantized(Codec):
         self._encode(x, r, self._fields[side], self._bits, self._room)
         return self._messages[side]
 
-    def decode(self, x: Tensor, r: Tensor, side: int, seed: int, use: Use) -> None:
+    def decode(self, r: Tensor, side: int, seed: int, use: Use) -> None:
         self._decode(r, self._fields, self._bits, self._signs[side], use, self._room)
 
 

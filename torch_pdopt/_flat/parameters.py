@@ -115,6 +115,10 @@ class FlatParameters(Plan):
         if not self.in_place(block):
             torch._foreach_copy_(self._pieces[block], self._route(block, "values").places)
 
+    def add_staged(self, block: Block, name: str, scale: float) -> None:
+        """Add a stage to a block that is not ``in_place``, without gathering and scattering it."""
+        torch._foreach_add_(self._pieces[block], self._route(block, name).places, alpha=scale)
+
     def push(self) -> None:
         """End a step: show the master copy, and tell autograd that the parameters have changed."""
         for block in self.blocks if self.master is not None else ():

@@ -160,7 +160,7 @@ def sealed(data: bytes | bytearray) -> Tensor:
 
 
 def unsealed(tensor: Tensor, weights_only: bool | None) -> Any:
-    return torch.load(io.BytesIO(tensor.cpu().numpy()), "cpu", weights_only=weights_only)
+    return torch.load(io.BytesIO(tensor.cpu().numpy().data), "cpu", weights_only=weights_only)
 
 
 def _path(directory: str | os.PathLike[str]) -> Path:

@@ -100,10 +100,8 @@ class DecentralizedTrainer(Trainer):
 
     def _load_callback_state(self) -> None:
         if self._own is not None and "callbacks" in self._own:
-            self.state.stateful_callbacks = {
-                **self.state.stateful_callbacks,  # type: ignore[dict-item]
-                **json.loads(self._own["callbacks"]),
-            }
+            states: Any = self.state.stateful_callbacks
+            states.update(json.loads(self._own["callbacks"]))
         super()._load_callback_state()
 
     def evaluation_loop(self, *args: Any, **kwargs: Any) -> Any:

@@ -12,7 +12,7 @@ from torch_pdopt._flat import local
 
 def ignored_by_ddp(model: nn.Module) -> set[Tensor]:
     """The parameters and buffers that the model asks DDP to leave to each rank."""
-    ignored = set()
+    ignored: set[Tensor] = set()
     for module in model.modules():  # a framework may have wrapped the model that holds the list
         if names := getattr(module, "_ddp_params_and_buffers_to_ignore", None):
             tensors = (*module.named_parameters(), *module.named_buffers())

@@ -80,10 +80,20 @@ class Equipment:
         return plan, _device.zeros(plan.numel, bucket.dtype, bucket.device)
 
 
+def _move_and_meet(x: Tensor, meet: codecs.Use, gap: Tensor) -> None:
+    x.sub_(gap, alpha=0.5)
+    meet(gap)
+
+
+def _keep_and_meet(stage: Tensor, meet: codecs.Use, gap: Tensor) -> None:
+    stage.copy_(gap)  # only compiled code has formed it elsewhere
+    meet(gap)
+
+
 class Chunk:
     """A step calls ``descend``, and for each round ``expect``, ``send`` and ``settle``.
 
-    Their ``x`` is the block as ``bucket.open`` gives it.
+    An ``x`` is the block as ``bucket.open`` gives it.
     """
 
     def __init__(self, kit: Equipment, index: int) -> None:
@@ -92,10 +102,11 @@ class Chunk:
         self.block = block = bucket.blocks[index]
         self.params = [bucket.params[piece.param] for piece in block.pieces]
         self._scratch = kit.workspace.floats(block)
-        flats = [*map(bucket.buffers.get, Vectors._fields[1:-1]), kit.denominator]
-        self._buffers = [flat if flat is None else self._part(flat) for flat in flats]
+        flats = [*map(bucket.buffers.get, Vectors._fields[:-1]), kit.denominator]
+        self._state = Vectors(*(flat if flat is None else self._part(flat) for flat in flats))
+        self._in_place = bucket.in_place(block)
         self._whole = codecs.Whole(
-            block, kit.workspace, bucket.in_place(block), keeps_reference=compressor is not None
+            block, kit.workspace, self._in_place, keeps_reference=compressor is not None
         )
         self._coded: codecs.Codec = self._whole
         if compressor is not None and kit.references:
@@ -110,7 +121,7 @@ class Chunk:
         if orders.maximize:
             unscale = -1.0 if unscale is None else -unscale
         unscale, skip = place((unscale, screened.skip), bucket, compiled=False)
-        state = Vectors(x, *self._buffers)
+        state = self._state
         decay = bucket.sparing(k.weight_decay, gradients, block)
         k = k._replace(shrinkage=bucket.sparing(k.shrinkage, gradients, block))
         terms = Terms(unscale, decay, orders.centering, state.dual, skip, orders.learns)
@@ -118,7 +129,7 @@ class Chunk:
         if shaper.directions is not None:
             state, skip = state._replace(dual=None), None
         scratch = (None, None) if self.kit.compiled else self._scratch
-        self.kit.rule.step(state, force, skip, k, scratch)
+        self.kit.rule.step(x, state, force, skip, k, scratch)
 
     def expect(self, orders: Orders, meeting: Meeting, is_free: bool) -> None:
         """Name where the peer's message is to arrive."""
@@ -136,18 +147,24 @@ class Chunk:
             outgoing.append(codec.unpadded(moments[0].copy_(v)))
         meeting.send(outgoing)
 
-    def settle(self, x: Tensor, orders: Orders, meeting: Meeting) -> None:
+    def settle(self, orders: Orders, meeting: Meeting) -> None:
         """Move towards the peer, whose message has arrived."""
         codec, reference = self._edge(meeting)
         meet = partial(
             self.kit.rule.meet,
-            Vectors(x, *self._buffers),
+            self._state,
             self._moments(orders, meeting),
             self._ascent(orders, meeting),
             self._scalars(orders),
             None if self.kit.compiled else self._scratch[1],
         )
-        codec.decode(x, reference, meeting.side, meeting.number, meet)
+        if self._in_place:
+            use = partial(_move_and_meet, self.bucket.open(self.block), meet)
+        else:
+            use = partial(_keep_and_meet, self._scratch[0], meet)
+        codec.decode(reference, meeting.side, meeting.number, use)
+        if not self._in_place:
+            self.bucket.add_staged(self.block, "gap", -0.5)
 
     def _part(self, flat: Tensor) -> Tensor:
         return self.bucket.split(flat)[self._index]

@@ -130,7 +130,7 @@ class PairwiseOptimizer(Shell):
         """Groups, such as those with and without weight decay, need not follow the model."""
         if self._model is None or len(self.param_groups) == 1:
             return params
-        places = {param: place for place, param in enumerate(self._model.parameters())}
+        places: dict[Tensor, int] = {p: at for at, p in enumerate(self._model.parameters())}
         return sorted(params, key=lambda param: places.get(param, -1))
 
     def _peers(self) -> list[int]:

@@ -15,9 +15,8 @@ from torch_pdopt._core.kernels import Scalar, Scratch, add, add_product, add_quo
 
 
 class Vectors(NamedTuple):
-    """One agent's state. ``None`` marks a feature that is off."""
+    """One agent's state besides ``x``. ``None`` marks a feature that is off."""
 
-    point: Tensor  # x
     dual: Tensor | None  # μ
     momentum_buffer: Tensor | None  # b
     second_moment: Tensor | None  # v
@@ -46,10 +45,10 @@ class Rule(NamedTuple):
 
 
 def sgd_step(
-    state: Vectors, force: Tensor, skip: Tensor | None, k: Scalars, scratch: Scratch
+    x: Tensor, state: Vectors, force: Tensor, skip: Tensor | None, k: Scalars, scratch: Scratch
 ) -> None:
     """``b ← m·b + h`` and ``x ← x − lr·b``; with Nesterov's momentum, ``x − lr·(h + m·b)``."""
-    x, b = state.point, state.momentum_buffer
+    b = state.momentum_buffer
     h = corrected(force, state.dual, skip, scratch[0])
     add(x, h if b is None else add(h, b, k.momentum, b), k.descent, x)
     if k.nesterov is not None:
@@ -59,8 +58,7 @@ def sgd_step(
 def sgd_meet(
     state: Vectors, moments: None, ascent: Scalar, k: Scalars, spare: Tensor | None, gap: Tensor
 ) -> None:
-    """``x ← x − p``, ``b ← b + (β/ℓ′)·p`` and ``μ ← μ + dual·(1 − m)·(β/ℓ)·p``."""
-    state.point.sub_(gap, alpha=0.5)
+    """Beside ``x ← x − p``: ``b ← b + (β/ℓ′)·p`` and ``μ ← μ + dual·(1 − m)·(β/ℓ)·p``."""
     if (b := state.momentum_buffer) is not None:
         add(b, gap, k.braking, b)
     if state.dual is not None:
@@ -68,13 +66,13 @@ def sgd_meet(
 
 
 def adamw_step(
-    state: Vectors, force: Tensor, skip: Tensor | None, k: Scalars, scratch: Scratch
+    x: Tensor, state: Vectors, force: Tensor, skip: Tensor | None, k: Scalars, scratch: Scratch
 ) -> None:
     """AdamW on ``h``, but with ``v`` following ``h²/N + (1 − 1/N)·b̂²``.
 
     That estimates the square of the ranks' *mean* gradient, so AdamW's learning rates carry over.
     """
-    x, b, v = state.point, state.momentum_buffer, state.second_moment
+    b, v = state.momentum_buffer, state.second_moment
     assert b is not None and v is not None
     h = corrected(force, state.dual, skip, scratch[0])
     b.lerp_(h, 1 - k.momentum)
@@ -95,14 +93,13 @@ def adamw_meet(
     spare: Tensor | None,
     gap: Tensor,
 ) -> None:
-    """``x ← x − p`` and ``b ← b + (β/ℓ′)·(√v̂ + ε)·p``. In a round that carries both ``moments``::
+    """Beside ``x ← x − p``: ``b ← b + (β/ℓ′)·(√v̂ + ε)·p``. In a round that carries ``moments``::
 
     μ ← μ + n·dual·(β/ℓ)·(√v̄ + ε)·p        v̄: their mean
     v ← v − (v_i − v_j)/2
     """
     b, v, denominator = state.momentum_buffer, state.second_moment, state.denominator
     assert b is not None and v is not None
-    state.point.sub_(gap, alpha=0.5)
     if denominator is None:
         denominator = torch.sqrt(v, out=spare).add_(k.eps)
     add_product(b, denominator, gap, k.braking, spare)

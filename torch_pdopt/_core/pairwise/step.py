@@ -51,11 +51,9 @@ class Step:
             self._meeting = self._open_meeting(is_free=False)
             for chunk in self._shared:
                 meeting.wait()
-                x, orders = chunk.bucket.open(chunk.block), self.orders[chunk.kit]
-                chunk.settle(x, orders, meeting)
+                chunk.settle(orders := self.orders[chunk.kit], meeting)
                 if self._meeting is not None:
-                    chunk.send(x, orders, self._meeting)
-                chunk.bucket.commit(chunk.block)
+                    chunk.send(chunk.bucket.open(chunk.block), orders, self._meeting)
             for directions, own, theirs in sketches:
                 meeting.wait()
                 directions.meet(own, theirs)
