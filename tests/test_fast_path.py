@@ -193,6 +193,26 @@ def test_compiled_steps_match_eager_ones_and_survive_a_schedule(method, sizes, b
     torch.testing.assert_close(compiled, eager)
 
 
+def test_compiled_code_takes_ragged_matrices_in_groups_and_a_mask(monkeypatch):
+    def agent(compile, rank):
+        shapes = [(9, 40), (7,), (9, 40)]
+        params = [torch.ones(shape, dtype=torch.float64, requires_grad=True) for shape in shapes]
+        groups = [{"params": [param], "lr": 0.1 / (1 + i)} for i, param in enumerate(params)]
+        optimizer = pdopt.PairwiseSGD(groups, momentum=0.9, compile=compile)
+        for _ in range(4):
+            for param in params:
+                param.grad = (
+                    torch.arange(param.numel()).view_as(param).mul(param + rank).sin().relu()
+                )
+            optimizer.step()
+        return torch.cat([param.flatten() for param in params])
+
+    real, kernels = _device.compiled, set()
+    monkeypatch.setattr(_device, "compiled", lambda f, *a: kernels.add(f.__name__) or real(f, *a))
+    torch.testing.assert_close(*(pdopt.simulate(partial(agent, flag), 2) for flag in (True, False)))
+    assert kernels >= {"_encode", "_decode", "sgd_step", "_mask_and_center"}
+
+
 def memory_growth(name, rank):
     model = Net()
     optimizer = TABLE[name](model.parameters())

@@ -16,6 +16,8 @@ ROW = 256
 
 _CACHE_BLOCK = 1 << 18
 _HUGE_PAGE = 1 << 21
+# These kernels wait for memory, so it is cheaper to work a value out again than to store it.
+_RECOMPUTE = {f"realize_{cost}_threshold": 200 for cost in ("reads", "acc_reads", "opcount")}
 
 
 def on_host(device: torch.device) -> bool:
@@ -64,7 +66,7 @@ def compiled(kernel: Callable[..., Any], dynamic: bool | None = True) -> Callabl
     With ``dynamic=None`` the sizes that never change, such as a row's length, stay constants.
     """
     # One kernel serves every optimizer of the process, with whichever features each has.
-    return torch.compile(kernel, dynamic=dynamic, recompile_limit=64)  # type: ignore[call-overload]
+    return torch.compile(kernel, dynamic=dynamic, options=_RECOMPUTE, recompile_limit=64)  # type: ignore[call-overload]
 
 
 class LateReader:

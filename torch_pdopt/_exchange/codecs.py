@@ -135,7 +135,10 @@ class Quantized(Codec):
         self._bits, like = bits, self._scratch[0]
         length = Quantize(bits).message_bytes(len(block), like.dtype)
         self._messages = [like.new_zeros(length, dtype=torch.uint8) for _ in range(2)]
-        self._fields = [Fields.of(each, len(like), bits, like.dtype) for each in self._messages]
+        word = torch.float32 if compiled else torch.uint8
+        self._fields = [
+            Fields.of(each, len(like), bits, like.dtype, word) for each in self._messages
+        ]
         self._signs = [like.new_full((), sign) for sign in (1, -1)]  # one kernel serves both sides
         self._encode: Callable[..., None] = _device.compiled(_encode, None) if compiled else _encode
         self._decode: Callable[..., None] = _device.compiled(_decode, None) if compiled else _decode

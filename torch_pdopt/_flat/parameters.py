@@ -65,6 +65,7 @@ class FlatParameters(Plan):
         if (addresses := [tensor.data_ptr() for tensor in tensors]) != self._addresses:
             self._addresses, self._data = addresses, [tensor.data for tensor in tensors]
             self._pieces = {block: self._pieces_of(self._data, block) for block in self.blocks}
+            self._own_memory = {b: self._as_block(self._pieces[b], b) for b in self.blocks}
         return True
 
     def new_buffer(self) -> Tensor:
@@ -127,7 +128,7 @@ class FlatParameters(Plan):
 
     def in_place(self, block: Block) -> bool:
         """Whether what ``open`` returns stays valid when another block is opened."""
-        return self.master is not None or self._as_block(self._pieces[block], block) is not None
+        return self.master is not None or self._own_memory[block] is not None
 
     def gradients(self) -> Gradients:
         return list(map(gradient_of, self.params))
@@ -169,8 +170,8 @@ class FlatParameters(Plan):
         return stored.view(block.shape).detach() if stored.is_contiguous() else None
 
     def _gather(self, block: Block) -> Tensor:
-        whole = self._as_block(pieces := self._pieces[block], block)
-        return self._route(block, "values").fill(pieces) if whole is None else whole
+        whole = self._own_memory[block]
+        return self._route(block, "values").fill(self._pieces[block]) if whole is None else whole
 
     def _take_edits(self, flat: Tensor) -> None:
         for block in self.blocks:

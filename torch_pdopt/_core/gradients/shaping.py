@@ -49,8 +49,8 @@ class Terms(NamedTuple):
 
 def center(force: Tensor, moved: Tensor, share: Scalar, out: Tensor | None) -> None:
     """``C(force)``, in place unless there is an ``out``."""
-    mean = force.mean(-1, keepdim=True).mul_(-share)
-    torch.addcmul(force, moved, mean, out=force if out is None else out)
+    sums, weight = force.sum(-1, keepdim=True), -share / force.shape[-1]
+    torch.addcmul(force, moved, sums.mul_(weight), out=force if out is None else out)
 
 
 def _mask_and_center(force: Tensor, gradient: Tensor | None, *arguments: Any) -> None:

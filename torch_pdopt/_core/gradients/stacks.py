@@ -15,8 +15,12 @@ class Stack(NamedTuple):
     width: int
 
     def of(self, block: Tensor) -> Tensor:
-        """This part of a tensor over the block, as ``(matrices, outputs, inputs)``."""
-        return block.view(-1)[self.span].view(len(self.params), -1, self.width or 1)
+        """This part of a contiguous tensor over the block, as ``(matrices, outputs, inputs)``."""
+        count, width = len(self.params), self.width or 1
+        size, start = (self.span.stop - self.span.start) // count, self.span.start
+        # One operator in place of a view, a slice and a view.
+        shape, strides = (count, size // width, width), (size, width, 1)
+        return block.as_strided(shape, strides, block.storage_offset() + start)
 
 
 def stacks_of(plan: Plan, block: Block) -> list[Stack]:
