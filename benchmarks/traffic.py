@@ -1,0 +1,161 @@
+"""Counts the bytes and the operators of a step on the GPU's code path, with no GPU.
+
+Operators on large tensors are counted but not run, so a billion parameters take no real memory. An
+operator reads each distinct input once and writes each output once. A compiled kernel counts as
+the compiler's own estimate per value, which a small real run supplies.
+"""
+
+import logging
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import torch
+from torch import Tensor
+from torch._inductor import metrics
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map
+
+import torch_pdopt as pdopt
+from torch_pdopt import _device
+
+_LARGE = 1 << 12
+_WRITE_ONLY = ("copy_", "_foreach_copy_", "zero_", "_foreach_zero_", "fill_")
+_FIRST_ROUNDS, _PERIOD = 10, 9  # of the rounds that carry AdamW's second moment
+
+
+def _tensors(values: Any) -> list[Tensor]:
+    leaves = tree_leaves(values)
+    nested = [each for leaf in leaves if isinstance(leaf, partial) for each in _tensors(leaf.args)]
+    return [leaf for leaf in leaves if isinstance(leaf, Tensor)] + nested
+
+
+def _bytes(tensors: Sequence[Tensor]) -> int:
+    return sum({tensor.data_ptr(): tensor.nbytes for tensor in tensors}.values())
+
+
+class DryRun(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.bytes, self.operators, self.paused = 0.0, 0, False
+
+    def __torch_dispatch__(
+        self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs, name = kwargs or {}, operator.overloadpacket.__name__
+        inputs, out = _tensors([args, {**kwargs, "out": None}]), kwargs.get("out")
+        if operator.is_view or "empty" in name or name == "_unsafe_view":
+            return operator(*args, **kwargs)
+        is_mutable = operator._schema.is_mutable
+        if all(tensor.numel() < _LARGE for tensor in inputs):
+            result = operator(*args, **kwargs)
+        elif is_mutable:
+            result = None if "foreach" in name else args[0] if out is None else out
+        else:
+            meta = tree_map(lambda v: v.to("meta") if isinstance(v, Tensor) else v, args)
+            result = tree_map(
+                lambda v: _device.zeros(v.numel(), v.dtype, torch.device("cpu")).view(v.shape),
+                operator(*meta, **kwargs),
+            )
+        written = _tensors(args[0] if is_mutable and out is None else result)
+        read = _tensors(args[1:]) if name in _WRITE_ONLY else inputs
+        is_idle = name == "copy_" and args[0].data_ptr() == args[1].data_ptr()
+        if not (self.paused or is_idle):
+            self.bytes += _bytes(read) + _bytes(written)
+            self.operators += 1
+        return result
+
+
+@contextmanager
+def _as_on_a_gpu(compiled: Callable[..., Any]) -> Iterator[None]:
+    with ExitStack() as stack:
+        stack.enter_context(patch.object(_device, "on_host", lambda device: False))
+        stack.enter_context(patch.object(_device, "compiled", compiled))
+        yield
+
+
+def _signature(kernel: Callable[..., Any], arguments: Any) -> tuple[Hashable, int]:
+    """Which variant of a kernel this is, and how many values it works on."""
+    sizes = [tensor.numel() for tensor in _tensors(arguments)]
+    uses = [each.func.__name__ for each in arguments if isinstance(each, partial)]
+    return (kernel.__name__, len(sizes), *uses), max(sizes)
+
+
+def _optimizer(method: Any, shapes: Sequence[torch.Size], compile: bool) -> Any:
+    params = [torch.empty(shape, requires_grad=True) for shape in shapes]
+    for param in params:
+        param.grad = torch.empty_like(param)
+    return method(params, sync_init=False, compile=compile)
+
+
+def compiler_estimates(method: Any) -> dict[Hashable, float]:
+    """Bytes per value, for each variant of each kernel."""
+    estimates: dict[Hashable, float] = {}
+    real = _device.compiled
+    log = logging.getLogger("torch._inductor.compile_fx.__inductor_metrics")
+    torch._logging.set_logs(inductor_metrics=True)  # or it makes no estimate
+    log.addFilter(lambda record: False)
+
+    def measured(kernel: Callable[..., Any], *options: Any) -> Callable[..., None]:
+        compiled = real(kernel, *options)
+
+        def run(*arguments: Any) -> None:
+            if torch.compiler.is_compiling():  # as part of another kernel
+                return kernel(*arguments)
+            before, (variant, size) = metrics.num_bytes_accessed, _signature(kernel, arguments)
+            compiled(*arguments)
+            estimates.setdefault(variant, (metrics.num_bytes_accessed - before) / size)
+            return None
+
+        return run
+
+    def agent(parts: int, rank: int) -> None:
+        optimizer = _optimizer(method, [torch.Size([64 // parts, 1024])] * parts, compile=True)
+        for param in optimizer.param_groups[0]["params"]:
+            param.detach().normal_(), param.grad.normal_()
+        for _ in range(_FIRST_ROUNDS + 1):
+            optimizer.step()
+
+    torch._dynamo.reset()
+    with _as_on_a_gpu(measured):
+        for parts in (1, 2):  # a chunk that is updated in place, and one that is gathered
+            pdopt.simulate(partial(agent, parts), 2)
+    return estimates
+
+
+def count(
+    method: Any, shapes: Sequence[torch.Size], estimates: dict[Hashable, float] | None
+) -> list[tuple[float, float]]:
+    """Bytes per parameter and operators: of an ordinary step, and the mean over a whole period."""
+    modes = [DryRun(), DryRun()]
+
+    def estimated(kernel: Callable[..., Any], *_: Any) -> Callable[..., None]:
+        def run(*arguments: Any) -> None:
+            mode, (variant, size) = modes[pdopt.agents.rank()], _signature(kernel, arguments)
+            mode.bytes += (estimates or {})[variant] * size
+            mode.operators += 1
+
+        return run
+
+    def agent(rank: int) -> list[tuple[float, int]]:
+        with modes[rank] as mode:
+            optimizer = _optimizer(method, shapes, compile=estimates is not None)
+            post, counts = optimizer._transport.post, []
+
+            def uncounted(*batch: Any) -> Any:
+                with patch.object(mode, "paused", True):
+                    return post(*batch)
+
+            optimizer._transport.post = uncounted
+            for _ in range(_FIRST_ROUNDS + _PERIOD):
+                mode.bytes, mode.operators = 0, 0
+                optimizer.step()
+                counts.append((mode.bytes, mode.operators))
+        return counts[_FIRST_ROUNDS:]
+
+    with _as_on_a_gpu(estimated):
+        steps = torch.tensor(pdopt.simulate(agent, 2)[0], dtype=torch.float64)
+    steps[:, 0] /= sum(shape.numel() for shape in shapes)
+    return [tuple(steps[0].tolist()), tuple(steps.mean(0).tolist())]
