@@ -31,9 +31,9 @@ _CALLS = (
 )
 FRAMEWORK = _CALLS[-1]
 _REMEDY = (
-    "All ranks must make that call, after equally many steps. Do not put it under `if rank == 0`, "
-    "and do not skip step() on a rank's own loss or gradient: to pass over a bad batch, call "
-    "zero_grad() and then step()"
+    "To avoid a deadlock, all ranks must make that call after equally many steps. Do not put it "
+    "under `if rank == 0`, and do not skip step() on a rank's own loss or gradient: to pass over a "
+    "bad batch, call zero_grad() and then step()"
 )
 
 

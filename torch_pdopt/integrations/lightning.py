@@ -52,7 +52,7 @@ class DecentralizedStrategy(DDPStrategy):
         vars(trainer)["save_checkpoint"] = partial(self._save_with_mean, trainer)
         module = self._module
         has_own_weights = module in _trained or Shell._params_of_all() & set(module.parameters())
-        if trainer.state.fn == TrainerFn.FITTING or not has_own_weights:
+        if trainer.state.fn == TrainerFn.FITTING or not _ranks.on_any_rank(bool(has_own_weights)):
             super().setup(trainer)
             return
         # The same, but for overwriting every rank with rank 0.

@@ -38,10 +38,12 @@ def share_weights(transport: Transport, groups: list[dict[str, Any]]) -> None:
 
 
 def share_constants(transport: Transport, model: nn.Module, own: Collection[Tensor] = ()) -> None:
-    """Give every rank the buffers and frozen parameters of rank 0, except for its ``own``."""
+    """Give every rank the buffers and frozen parameters of rank 0, except for any rank's ``own``."""
     if transport.world_size == 1:
         return
-    frozen = {n: p for n, p in model.named_parameters() if not p.requires_grad and p not in own}
+    frozen = {name: param for name, param in model.named_parameters() if not param.requires_grad}
+    spared = set().union(*transport.gather([name for name in frozen if frozen[name] in own]))
+    frozen = {name: frozen[name] for name in frozen.keys() - spared}
     tensors = _alike_everywhere(transport, model, {**frozen, **dict(model.named_buffers())})
     collectives.broadcast_(transport, list(tensors.values()))
 
