@@ -67,10 +67,10 @@ class Directions:
     ) -> None:
         """Turn ``H`` into ``h``. The three tensors are that stack's part of a block."""
         basis, sketch = self._of[stack.params[0]]
-        coordinates = force @ basis.mT
+        coordinates = basis @ force.mT  # cᵀ, which a CPU forms twice as fast as c
         if learns:
-            self._learn(sketch, coordinates.mT @ force, self._sizes[stack.params[0]], force[0])
-        force.addcmul_(moved, torch.bmm(coordinates, basis, out=spare), value=-_SHRINKAGE)
+            self._learn(sketch, coordinates @ force, self._sizes[stack.params[0]], force[0])
+        force.addcmul_(moved, torch.bmm(coordinates.mT, basis, out=spare), value=-_SHRINKAGE)
 
     def _learn(self, sketch: Tensor, product: Tensor, size: int, part: Tensor) -> None:
         """The blocks of one matrix come in a row, and their products add up."""
