@@ -3,14 +3,13 @@
 import argparse
 
 _SHAPED = "--centering 0.95 --deflation 16"
-_ALL_REDUCE = f"--lr 0.2 {_SHAPED}"
 _CONVOLUTIONAL = {
-    "pairwise-sgd": "--lr 0.2 --deflation 16",
+    "pairwise-sgd": "--lr 0.3 --dual 0.02 --deflation 16",
     "sppdm": f"--lr 0.15 --dual 0.02 --mixing 1.5 {_SHAPED}",
     "compressed-pd": f"--lr 0.15 --dual 0.001 --mixing 0.6 --compressor topk:0.09 {_SHAPED}",
-    "prox-gpda": f"--lr 0.7 --dual 0.002 --mixing 1.4 {_SHAPED}",
-    "ddp": _ALL_REDUCE,
-    "powersgd": "--lr 0.2 --centering 0.95",
+    "prox-gpda": f"--lr 0.5 --dual 0.002 --mixing 1.4 {_SHAPED}",
+    "ddp": f"--lr 0.2 {_SHAPED}",
+    "powersgd": "--lr 0.1 --centering 0.95",
 }
 _ADAM = "--lr 0.002 --weight-decay 0.01"
 _PERCEPTRON = {
