@@ -1,7 +1,6 @@
 """What a rank costs by itself, on one CPU thread: update, traffic, groups, memory and more."""
 
 import argparse
-import multiprocessing
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -133,34 +132,24 @@ def codec() -> None:
 
 
 def footprint(method: Any, copies: int = 1, **options: Any) -> str:
-    def small(copies: int) -> list[torch.Tensor]:
-        return [torch.ones(64, 512, requires_grad=True)]
-
-    without_network(method, 1, small, **options)  # so that code and libraries do not count
-    before = meters.resident_bytes()
+    before = meters.tensor_bytes()
     optimizer = without_network(method, copies, **options)
-    held, peak = meters.resident_bytes() - before, meters.PeakMemory(torch.device("cpu"))
-    milliseconds = medians({"": optimizer.step}, repeats=5)[""]
-    model = sum(param.nbytes for param in optimizer.param_groups[0]["params"])
-    beyond = (held + peak.read()) / model - 2  # the weights and their gradients
-    return f"{model / 4e6:.0f} M parameters, {milliseconds:.0f} ms, {beyond:.2f} extra model copies"
+    params = optimizer.param_groups[0]["params"]
+    gradients = [param.grad for param in params]  # so that Python knows of them
+    model = sum(gradient.nbytes for gradient in gradients)
+    beyond = (meters.tensor_bytes() - before) / model - 2
+    return f"{model / 4e6:.0f} M parameters, {beyond:.3f} model copies beyond weights and gradients"
 
 
 def memory() -> None:
     frugal = {"one_peer": True, "compressor": Quantize(4)}
-    rows = {
-        "PairwiseSGD": partial(footprint, pdopt.PairwiseSGD, momentum=0.9),
-        "with 8 directions": partial(footprint, pdopt.PairwiseSGD, momentum=0.9, deflation=8),
-        "ten times as large": partial(footprint, pdopt.PairwiseSGD, 10, momentum=0.9),
-        "PairwiseAdamW": partial(footprint, pdopt.PairwiseAdamW),
-        "SPPDM": partial(footprint, pdopt.SPPDM),
-        "SPPDM, one peer, 4 bits": partial(footprint, pdopt.SPPDM, **frugal),
-        "PDAdam": partial(footprint, pdopt.PDAdam),
-    }
-    for name, row in rows.items():
-        # A process each, or what one row frees late would count in favour of the next.
-        with multiprocessing.get_context("fork").Pool(1) as pool:
-            print(f"{name}: {pool.apply(row)}")
+    for copies in (1, 10):
+        print("PairwiseSGD:", footprint(pdopt.PairwiseSGD, copies, momentum=0.9))
+    print("PairwiseSGD, 8 directions:", footprint(pdopt.PairwiseSGD, momentum=0.9, deflation=8))
+    print("PairwiseAdamW:", footprint(pdopt.PairwiseAdamW))
+    print("SPPDM:", footprint(pdopt.SPPDM))
+    print("SPPDM, one peer, 4 bits:", footprint(pdopt.SPPDM, 1, **frugal))
+    print("PDAdam:", footprint(pdopt.PDAdam))
 
 
 def oracle() -> None:

@@ -22,6 +22,13 @@ def resident_bytes() -> int:
     return _status("VmRSS")
 
 
+def tensor_bytes() -> int:
+    """What the live tensors hold. Unlike the resident size, it is the same in every run."""
+    gc.collect()
+    storages = (each.untyped_storage() for each in gc.get_objects() if type(each) is torch.Tensor)
+    return sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values())
+
+
 class PeakMemory:
     """How far memory has risen since construction."""
 
