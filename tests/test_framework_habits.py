@@ -145,6 +145,9 @@ def with_accelerate(rank):
         )
         assert_fits(meter, model, meter.peak_during(train), *saves)
     assert is_alike(seen[0]) and not is_alike(model[0].bias)
+    with optimizer.optimizer.averaged():
+        exported = accelerator.get_state_dict(model)
+    assert is_alike(exported["0.bias"])
     owner.clear()
     accelerator.load_state("state")
     assert owner == {"rank": rank}

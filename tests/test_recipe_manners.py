@@ -3,12 +3,15 @@
 import os
 import signal
 import sys
+import time
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 from PIL import Image
 from support.datasets import complaint, last
+from support.launch import outcomes
 from torch_pdopt.recipes import cifar, mnist
 from torch_pdopt.recipes._training import optimizers, pictures, tuned
 from torch_pdopt.recipes._training.schedule import Schedule
@@ -102,6 +105,26 @@ def test_ctrl_c_saves_and_ends_in_one_line(monkeypatch, capsys):
         last(mnist, "--hidden 8 --steps 99 --checkpoint-every 99 --checkpoint-dir saves")
     assert capsys.readouterr().err == "interrupted; the same command resumes from saves\n"
     assert max(Path("saves").iterdir()).name.startswith("step-000000020")
+
+
+def terminated_beside_a_silent_peer(directory, rank):
+    def advance(schedule, real=Schedule.advance):
+        real(schedule)
+        if schedule.step == 13:
+            time.sleep(600) if rank else signal.raise_signal(signal.SIGTERM)
+
+    os.chdir(directory)
+    os.environ["TORCH_ELASTIC_SHUTDOWN_TIMEOUT"], Schedule.advance = "3", advance
+    with pytest.raises(SystemExit) as caught:
+        last(mnist, "--optimizer pairwise-sgd --hidden 8 --batch-size 2 --checkpoint-dir saves")
+    return caught.value.code
+
+
+@pytest.mark.usefixtures("idx")
+def test_sigterm_saves_although_a_peer_no_longer_answers(tmp_path):
+    message = outcomes(partial(terminated_beside_a_silent_peer, tmp_path), 2, ignore=[1])[0]
+    assert "rank 0 saved step 13" in message
+    assert torch.load("saves/step-000000013-rank-0-of-2.pt")["rescue"]
 
 
 def test_a_folder_is_counted_and_decoded_once(folder, monkeypatch, capsys):

@@ -3,6 +3,7 @@
 import io
 import os
 import warnings
+import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -16,6 +17,8 @@ from torch_pdopt._core.shell import Shell
 from torch_pdopt._exchange import calls, collectives
 from torch_pdopt._transport import Transport, connect
 from torch_pdopt.checkpoint import _files, _models
+
+_in_mean_model: weakref.WeakSet[Shell] = weakref.WeakSet()
 
 
 def shells(optimizers: Iterable[Any]) -> list[Shell]:
@@ -84,24 +87,26 @@ def lending_states(optimizers: Iterable[Any]) -> Iterator[None]:
         yield
 
 
-def holds_mean(optimizers: Iterable[Any]) -> bool:
-    return all(shell._averaging for shell in shells(optimizers))
+def _holds_mean(optimizers: Iterable[Any]) -> bool:
+    return all(shell in _in_mean_model for shell in shells(optimizers))
 
 
 @contextmanager
 def mean_model(model: nn.Module, optimizers: Iterable[Any]) -> Iterator[None]:
     """``averaged``, for a model that several optimizers may train. Nested, it waits for no one."""
     with ExitStack() as stack:
-        if not holds_mean(ours := shells(optimizers)):
+        if not _holds_mean(ours := shells(optimizers)):
             for shell in ours:
                 stack.enter_context(shell.averaged())
             stack.enter_context(averaging.holding_means(ours[0]._transport, [], model))
+            _in_mean_model.update(ours)
+            stack.callback(_in_mean_model.difference_update, ours)
         yield
 
 
 def mean_state(model: nn.Module, optimizers: Iterable[Any], read: Any) -> dict[str, Any]:
-    """What ``read()`` gives for the mean model; on the host, unless the model keeps holding it."""
-    if holds_mean(optimizers):
+    """What ``read()`` gives for the mean model; a copy on the host, unless a save is under way."""
+    if _holds_mean(optimizers):
         return read()
     with mean_model(model, optimizers):
         state = read()

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 from accelerate import Accelerator
 from torch import nn
@@ -49,11 +49,13 @@ class DecentralizedAccelerator(Accelerator):
         with _ranks.no_sync(self._optimizers):
             yield
 
-    def join_uneven_inputs(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise ValueError(
-            "join_uneven_inputs needs DDP; every rank must step equally often, so keep "
-            "even_batches=True or use data.ShareSampler"
-        )
+    def join_uneven_inputs(self, *args: Any, **kwargs: Any) -> Any:
+        if self.multi_device:  # elsewhere Accelerate does nothing, and says so
+            raise ValueError(
+                "join_uneven_inputs needs DDP; every rank must step equally often, so keep "
+                "even_batches=True or use data.ShareSampler"
+            )
+        return super().join_uneven_inputs(*args, **kwargs)
 
     def get_state_dict(self, model: nn.Module, unwrap: bool = True) -> dict[str, Any]:
         read = partial(super().get_state_dict, model, unwrap)

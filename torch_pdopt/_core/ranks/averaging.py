@@ -38,7 +38,7 @@ def share_weights(transport: Transport, groups: list[dict[str, Any]]) -> None:
 
 
 def share_constants(transport: Transport, model: nn.Module, own: Collection[Tensor] = ()) -> None:
-    """Give every rank the buffers and frozen parameters of rank 0, except for any rank's ``own``."""
+    """Give every rank the buffers and frozen parameters of rank 0, but for any rank's ``own``."""
     if transport.world_size == 1:
         return
     frozen = {name: param for name, param in model.named_parameters() if not param.requires_grad}
