@@ -79,14 +79,14 @@ def test_pairwise_sgd_on_a_ring_keeps_four_copies():
 
 def test_on_gloo_every_receive_is_posted_before_the_first_chunk_leaves(monkeypatch):
     def posts(rank):
-        optimizer = pdopt.PairwiseSGD([torch.ones(30, requires_grad=True)])
+        optimizer = pdopt.PairwiseSGD([torch.ones(768, requires_grad=True)])
         optimizer.step()
         real, counts = optimizer._transport.post, []
         optimizer._transport.post = lambda *b: counts.append(tuple(map(len, b))) or real(*b)
         optimizer.step()
         return counts
 
-    monkeypatch.setattr(_device, "chunk_size", lambda *_: 10)
+    monkeypatch.setattr(_device, "chunk_size", lambda *_: 256)
     header, receive, send = (1, 1), (0, 1), (1, 0)
     assert pdopt.simulate(posts, 2) == [[header, *[receive] * 3, *[send] * 3]] * 2
 

@@ -72,5 +72,5 @@ def test_other_settings_stay_damped(settings):
 def test_both_limits_are_needed(monkeypatch):
     monkeypatch.setattr(coefficients, "_DUAL_BUDGET", 99)
     assert growth(Topology("star", 24), 0.9, 0.5) > 1
-    monkeypatch.setattr(coefficients.Cadence, "gain", lambda *_: 0.5)
+    monkeypatch.setattr(coefficients, "_gain", lambda *_: 0.5)
     assert growth(Topology("hypercube", 32), 0.9, 0.05) > 1

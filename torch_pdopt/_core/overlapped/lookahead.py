@@ -39,14 +39,15 @@ class Swap:
     def __init__(self, lookaheads: dict[Bucket, float]) -> None:
         self._saved: dict[Tensor, tuple[HostCopy, HostCopy]] = {}
         for bucket, lookahead in lookaheads.items():
-            bucket.pull()
             size = piece_size(bucket.params)
             states = map(bucket.views, (bucket.iterate, bucket.buffers["velocity"]))
             for param, held, *state in zip(bucket.params, bucket.held(), *states, strict=True):
                 point = HostCopy(held, size)
-                parts = (pieces(each, size) for each in (param.detach(), held, *state))
-                for shown, s, x, velocity in zip(*parts, strict=True):
-                    shown.copy_(_unless_edited(s, x, velocity * lookahead))
+                parts = (pieces(each, size) for each in (held, *state))
+                for (live, kept), s, x, velocity in zip(point.beside(param), *parts, strict=True):
+                    # The master copy stays as it is, since the user may yet undo an edit.
+                    kept.copy_(s := torch.where(s.to(live.dtype) == live, s, live))
+                    live.copy_(_unless_edited(s, x, velocity * lookahead))
                 self._saved[param] = point, HostCopy(param, size)
 
     def point(self, param: Tensor) -> Tensor:
