@@ -20,10 +20,10 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 import torch_pdopt as pdopt
 from torch_pdopt import _device
+from torch_pdopt._core.cadence import FIRST_ROUNDS, SHORTEST_PERIOD
 
 _LARGE = 1 << 12
 _WRITE_ONLY = ("copy_", "_foreach_copy_", "zero_", "_foreach_zero_", "fill_")
-_FIRST_ROUNDS, _PERIOD = 10, 9  # of the rounds that carry AdamW's second moment
 
 
 def _tensors(values: Any) -> list[Tensor]:
@@ -60,7 +60,8 @@ class DryRun(TorchDispatchMode):
                 operator(*meta, **kwargs),
             )
         written = _tensors(args[0] if is_mutable and out is None else result)
-        read = _tensors(args[1:]) if name in _WRITE_ONLY else inputs
+        # Tensor.new_zeros and its like take only a dtype and a device from their first argument.
+        read = _tensors(args[1:]) if name in _WRITE_ONLY or name.startswith("new_") else inputs
         is_idle = name == "copy_" and args[0].data_ptr() == args[1].data_ptr()
         if not (self.paused or is_idle):
             self.bytes += _bytes(read) + _bytes(written)
@@ -115,7 +116,7 @@ def compiler_estimates(method: Any) -> dict[Hashable, float]:
         optimizer = _optimizer(method, [torch.Size([64 // parts, 1024])] * parts, compile=True)
         for param in optimizer.param_groups[0]["params"]:
             param.detach().normal_(), param.grad.normal_()
-        for _ in range(_FIRST_ROUNDS + 1):
+        for _ in range(FIRST_ROUNDS + 1):
             optimizer.step()
 
     torch._dynamo.reset()
@@ -149,11 +150,11 @@ def count(
                     return post(*batch)
 
             optimizer._transport.post = uncounted
-            for _ in range(_FIRST_ROUNDS + _PERIOD):
+            for _ in range(FIRST_ROUNDS + SHORTEST_PERIOD):
                 mode.bytes, mode.operators = 0, 0
                 optimizer.step()
                 counts.append((mode.bytes, mode.operators))
-        return counts[_FIRST_ROUNDS:]
+        return counts[FIRST_ROUNDS:]
 
     with _as_on_a_gpu(estimated):
         steps = torch.tensor(pdopt.simulate(agent, 2)[0], dtype=torch.float64)

@@ -4,8 +4,8 @@ import itertools
 import math
 from dataclasses import dataclass
 
-_FIRST_ROUNDS = 10
-_SHORTEST_PERIOD = 9
+FIRST_ROUNDS = 10
+SHORTEST_PERIOD = 9
 
 
 @dataclass(frozen=True)
@@ -25,18 +25,18 @@ class Cadence:
 
     def moment_weight(self, number: int) -> int:
         """``n``: the rounds that this one stands for if it carries Adam's ``v``, or else 0."""
-        if number <= _FIRST_ROUNDS:
+        if number <= FIRST_ROUNDS:
             return 1
-        period = self._period(_SHORTEST_PERIOD)
+        period = self._period(SHORTEST_PERIOD)
         return 0 if number % period else period
 
     def learns(self, step: int, joined: int) -> bool:
         """Whether deflation learns: in the first ten rounds, then in about one step of nine."""
         if step % self.interval:
             return False
-        if self.rounds_until(step - 1) - self.rounds_until(joined) < _FIRST_ROUNDS:
+        if self.rounds_until(step - 1) - self.rounds_until(joined) < FIRST_ROUNDS:
             return True
-        shortest = 1 if self.interval >= 8 else math.ceil(_SHORTEST_PERIOD / self.interval)
+        shortest = 1 if self.interval >= 8 else math.ceil(SHORTEST_PERIOD / self.interval)
         return step // self.interval % self._period(shortest) == 0
 
     def _period(self, shortest: int) -> int:
