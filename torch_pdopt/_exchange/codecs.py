@@ -139,7 +139,8 @@ class Quantized(Codec):
         self._fields = [
             Fields.of(each, len(like), bits, like.dtype, word) for each in self._messages
         ]
-        self._signs = [like.new_full((), sign) for sign in (1, -1)]  # one kernel serves both sides
+        # As tensors, so that one compiled kernel serves both sides.
+        self._units = [like.new_full((), sign * 2.0 ** (bits - 8)) for sign in (1, -1)]
         self._encode: Callable[..., None] = _device.compiled(_encode, None) if compiled else _encode
         self._decode: Callable[..., None] = _device.compiled(_decode, None) if compiled else _decode
         self._room = _Room() if compiled else workspace.room(block)
@@ -149,7 +150,7 @@ class Quantized(Codec):
         return self._messages[side]
 
     def decode(self, r: Tensor, side: int, seed: int, use: Use) -> None:
-        self._decode(r, self._fields, self._bits, self._signs[side], use, self._room)
+        self._decode(r, self._fields, self._bits, self._units[side], use, self._room)
 
 
 def _encode(x: Tensor, r: Tensor, message: Fields, bits: int, room: _Room) -> None:
@@ -157,13 +158,15 @@ def _encode(x: Tensor, r: Tensor, message: Fields, bits: int, room: _Room) -> No
 
 
 def _decode(
-    r: Tensor, messages: list[Fields], bits: int, sign: Tensor, use: Use, room: _Room
+    r: Tensor, messages: list[Fields], bits: int, unit: Tensor, use: Use, room: _Room
 ) -> None:
-    low, high = (_rows.levels(messages[side].packed, bits, room.codes[side]) for side in range(2))
+    """``unit`` turns a raised level into a level, with the sign that this side gives the gap."""
+    low, high = (_rows.raised_levels(messages[i].packed, bits, room.codes[i]) for i in range(2))
     if room.floats[0] is not None and _device.on_host(r.device):  # where mixed operands are copied
         low, high = room.floats[0].copy_(low), room.floats[1].copy_(high)
-    r.addcmul_(low, messages[0].scales, value=0.5).addcmul_(high, messages[1].scales, value=0.5)
-    signed = [torch.mul(messages[side].scales, sign, out=room.columns[side]) for side in range(2)]
+    half = 2.0 ** (bits - 9)
+    r.addcmul_(low, messages[0].scales, value=half).addcmul_(high, messages[1].scales, value=half)
+    signed = [torch.mul(messages[side].scales, unit, out=room.columns[side]) for side in range(2)]
     use(torch.mul(low, signed[0], out=room.floats[0]).addcmul_(high, signed[1], value=-1))
 
 

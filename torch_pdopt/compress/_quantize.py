@@ -32,21 +32,22 @@ def _encode_rows(
         wanted = pad(wanted, (0, ROW - rows.shape[1]))
     if bits == 1:  # the two levels lie half a scale either side of zero
         message.scales.copy_(wanted.abs().sum(dim=1, keepdim=True) * (2 / rows.shape[1]))
-        codes = (wanted >= 0).to(torch.int32 if torch.compiler.is_compiling() else torch.uint8)
+        codes = (wanted < 0).to(torch.int32 if torch.compiler.is_compiling() else torch.uint8)
         _rows.pack(codes, message.packed, bits)
     elif scale_per_row:
         _rows.encode(wanted, message, bits, _codes(rows))
     else:
-        codes = _rows.nearest_codes(wanted, message.scales.to(wanted.dtype), bits, _codes(rows))
+        codes = _rows.nearest_codes(wanted, message.scales.to(wanted.dtype), _codes(rows))
         _rows.pack(codes, message.packed, bits)
     if replica is not None:
         _add_rows(replica, message, bits)
 
 
 def _add_rows(rows: Tensor, message: Fields, bits: int) -> None:
-    levels = _rows.levels(message.packed, bits, _codes(rows))[:, : rows.shape[1]].to(rows.dtype)
+    raised = _rows.raised_levels(message.packed, bits, _codes(rows))
+    levels = raised[:, : rows.shape[1]].to(rows.dtype).mul_(2.0 ** (bits - 8))
     # A separate product and sum round alike on every processor.
-    rows.add_((levels.sub_(0.5) if bits == 1 else levels).mul_(message.scales))
+    rows.add_((levels.add_(0.5) if bits == 1 else levels).mul_(message.scales))
 
 
 class _Packed(DifferenceCompressor):

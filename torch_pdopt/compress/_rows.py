@@ -1,12 +1,13 @@
 """The quantiser, on rows of ``ROW`` values that share a scale.
 
 Each function is given room for its temporaries when it runs eagerly, and ``None`` when compiled.
-A code's bits are split into planes of width 8, 4, 2 or 1. A word of a plane holds codes that lie
-far apart in the row, so that every operation runs over contiguous memory. Eager operators are
-quickest if that word is a byte. Compiled ones are if it has 32 bits and is stored as a float, the
-only type that they load from a CPU's memory in one instruction.
+A code is its level in two's complement, and its bits are split into planes of width 8, 4, 2 or 1.
+A word of a plane holds codes that lie far apart in the row, so that every operation runs over
+contiguous memory. Eager operators are quickest if that word is a byte. Compiled ones are if it has
+32 bits and is stored as a float, the only type that they load from a CPU's memory in one go.
 """
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -14,8 +15,6 @@ from torch import Tensor
 
 from torch_pdopt import _device
 from torch_pdopt._device import ROW
-
-_EVERY_BYTE = 0x01010101
 
 
 class Fields(NamedTuple):
@@ -42,11 +41,16 @@ def top_level(bits: int) -> int:
     return 2 ** (bits - 1) - 1
 
 
-def _planes(packed: Tensor, bits: int) -> list[tuple[int, int, Tensor]]:
-    """The lowest bit, the width and the words of each plane."""
-    widths, unit = [width for width in (8, 4, 2, 1) if bits & width], packed.shape[1] // bits
-    lows = [sum(widths[:index]) for index in range(len(widths))]
-    return [(a, w, packed[:, unit * a : unit * (a + w)]) for a, w in zip(lows, widths, strict=True)]
+@functools.cache
+def _constant(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=dtype, device=device)
+
+
+def _planes(packed: Tensor, bits: int) -> list[tuple[int, Tensor]]:
+    """The width and the words of each plane, from the lowest bits up."""
+    widths = [width for width in (8, 4, 2, 1) if bits & width]
+    words = packed.split([packed.shape[1] // bits * width for width in widths], 1)
+    return list(zip(widths, words, strict=True))
 
 
 def _peaks(rows: Tensor, out: Tensor | None, column: Tensor | None) -> Tensor:
@@ -58,32 +62,37 @@ def _peaks(rows: Tensor, out: Tensor | None, column: Tensor | None) -> Tensor:
 
 
 def nearest_codes(
-    rows: Tensor, scales: Tensor, bits: int, out: Tensor | None, column: Tensor | None = None
+    rows: Tensor, scales: Tensor, out: Tensor | None, column: Tensor | None = None
 ) -> Tensor:
-    """Round ``rows``, which may be overwritten, to multiples of the scale; ties go to even."""
+    """Round ``rows``, which may be overwritten, to multiples of the scale; ties go to even.
+
+    Only the lowest byte of each result counts.
+    """
     divisors = torch.clamp(scales, min=torch.finfo(scales.dtype).tiny, out=column)
     if out is None:  # the compiler vectorises only shifts that are wider than a byte
-        return (rows / divisors).round().to(torch.int32) + top_level(bits)
+        return (rows / divisors).round().to(torch.int32)
     # Adding this leaves the nearest integer in a float's lowest bits.
-    rounder = rows.new_full([ROW], 1.5 / torch.finfo(rows.dtype).eps)
+    rounder = _constant((1.5 / torch.finfo(rows.dtype).eps,) * ROW, rows.dtype, rows.device)
     torch.addcdiv(rounder, rows, divisors, out=rows)
     integers = rows.view(torch.int32 if rows.dtype == torch.float32 else torch.int64)
-    return out.copy_(integers).add_(top_level(bits))
+    return out.copy_(integers) if _device.on_host(rows.device) else integers  # a GPU casts for free
 
 
 def pack(codes: Tensor, packed: Tensor, bits: int) -> None:
-    """``codes`` is overwritten."""
-    for low_bit, width, words in _planes(packed, bits):
-        is_last = low_bit + width == bits
-        merged, *others = (codes if is_last else codes & (2**width - 1)).split(words.shape[1], 1)
-        for position, part in enumerate(others, start=1):
-            if codes.dtype == torch.uint8:  # one pass, where no sign bit is in the way
-                merged = torch.add(merged, part, alpha=1 << (position * width), out=words)
-            else:
-                merged = merged | (part << (position * width))
-        words.copy_(merged.view(words.dtype) if words.is_floating_point() else merged)
-        if not is_last:
-            codes >>= width
+    for width, words in _planes(packed, bits):
+        mask, (first, *others) = 2**width - 1, codes.split(words.shape[1], 1)
+        if torch.compiler.is_compiling():
+            merged = first & mask
+            for position, part in enumerate(others, start=1):
+                merged = merged | ((part & mask) << (position * width))
+            words.copy_(merged.view(words.dtype) if words.is_floating_point() else merged)
+        else:
+            torch.bitwise_and(first, mask, out=words)
+            for position, part in enumerate(others, start=1):
+                # The excess bits of the last part fall off the top of the byte.
+                words.add_(part if part is others[-1] else part & mask, alpha=1 << position * width)
+        if bits := bits - width:
+            codes = codes >> width
 
 
 def encode(
@@ -93,23 +102,38 @@ def encode(
     direct = codes is not None and rows.dtype == message.scales.dtype
     scales = _peaks(rows, message.scales if direct else None, column).div_(top_level(bits))
     message.scales.copy_(scales)
-    pack(nearest_codes(rows, scales, bits, codes, column), message.packed, bits)
+    pack(nearest_codes(rows, scales, codes, column), message.packed, bits)
 
 
-def levels(packed: Tensor, bits: int, out: Tensor | None) -> Tensor:
-    """The signed integers that the scales multiply; with one bit, 0 or 1."""
+def raised_levels(packed: Tensor, bits: int, out: Tensor | None) -> Tensor:
+    """The integers that the scales multiply, times ``2**(8 − bits)``.
+
+    A code at the top of a byte has its sign in place, which saves a pass.
+    """
     total = None
-    for low_bit, width, words in _planes(packed, bits):
-        shifts = torch.arange(0, 8 * words.itemsize, width, dtype=torch.int32, device=words.device)
+    for width, words in _planes(packed, bits):
         if out is None:
-            integers = words.view(torch.int32) if words.is_floating_point() else words.int()
-            plane = (integers[:, None] >> shifts[:, None]).flatten(1) & (2**width - 1)
-        else:  # four bytes at a time
-            plane = torch.empty_like(out) if low_bit else out
-            room = plane.view(torch.int32).view(len(out), len(shifts), -1)
-            aligned = words.clone() if words.storage_offset() % 4 else words  # after 16-bit scales
-            torch.bitwise_right_shift(aligned.view(torch.int32)[:, None], shifts[:, None], out=room)
-            room &= (2**width - 1) * _EVERY_BYTE if width < 8 else -1
-        total = plane if total is None else total.add_(plane, alpha=1 << low_bit)
+            plane = _raised_when_compiled(words, width)
+        else:
+            plane = _raised(words, width, out if total is None else torch.empty_like(out))
+        total = plane if total is None else total.bitwise_right_shift_(width).add_(plane)
     assert total is not None
-    return (total if out is None else total.view(torch.int8)).sub_(top_level(bits))
+    return (total << 24) >> 24 if out is None else total.view(torch.int8)
+
+
+def _raised(words: Tensor, width: int, out: Tensor) -> Tensor:
+    """Each field of the bytes ``words`` at the top of a byte of its own."""
+    fields, top = out.view(len(out), 8 // width, -1), 256 - 2 ** (8 - width)
+    factors = tuple(2**shift for shift in range(8 - width, 0, -width))
+    lifts = _constant(factors, out.dtype, out.device)[:, None]
+    torch.mul(words[:, None], lifts, out=fields[:, :-1])
+    torch.bitwise_and(words, top, out=fields[:, -1])
+    if width < 4:
+        fields[:, 1:-1] &= top
+    return out
+
+
+def _raised_when_compiled(words: Tensor, width: int) -> Tensor:
+    shifts = torch.arange(0, 8 * words.itemsize, width, dtype=torch.int32, device=words.device)
+    integers = words.view(torch.int32) if words.is_floating_point() else words.int()
+    return ((integers[:, None] >> shifts[:, None]).flatten(1) & (2**width - 1)) << (8 - width)
