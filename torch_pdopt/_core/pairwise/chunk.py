@@ -30,7 +30,7 @@ class Orders:
     maximize: bool
     learns: bool
     moment_weights: Mapping[int, int]
-    """``n`` for each round that carries Adam's ``v``."""
+    """For Adam, each round's ``n``, which is 0 unless the round carries ``v``."""
     placed: dict[Any, list[Any]] = field(default_factory=dict, compare=False)
 
 
@@ -61,16 +61,9 @@ class Equipment:
             self.references = {peer: bucket.mirror(f"reference_{peer}") for peer in peers}
         else:  # one buffer to receive into serves all peers
             self.references = dict.fromkeys(peers, bucket.new_buffer()) if peers else {}
-        keeps_denominator = several_rounds and peers and "second_moment" in bucket.buffers
-        self.denominator = bucket.new_buffer() if keeps_denominator else None
-
-    @cached_property
-    def moments(self) -> tuple[Tensor, ...]:
-        """Both ends' ``v`` as it travels: in bfloat16 if ``x`` is compressed."""
-        bucket = self.bucket
-        if self.compressor is None:
-            return bucket.buffers["second_moment"], bucket.new_buffer()
-        return tuple(_device.zeros(bucket.numel, torch.bfloat16, bucket.device) for _ in "ij")
+        shares_moments = peers and "second_moment" in bucket.buffers
+        self.denominator = bucket.new_buffer() if shares_moments and several_rounds else None
+        self.moment_room = bucket.new_buffer() if shares_moments else None
 
     @cached_property
     def unpadded(self) -> tuple[Plan, Tensor]:
@@ -104,6 +97,7 @@ class Chunk:
         self._scratch = kit.workspace.floats(block)
         flats = [*map(bucket.buffers.get, Vectors._fields[:-1]), kit.denominator]
         self._state = Vectors(*(flat if flat is None else self._part(flat) for flat in flats))
+        self._moment_room = None if kit.moment_room is None else self._part(kit.moment_room)
         self._in_place = bucket.in_place(block)
         self._whole = codecs.Whole(
             block, kit.workspace, self._in_place, keeps_reference=compressor is not None
@@ -121,7 +115,7 @@ class Chunk:
         if orders.maximize:
             unscale = -1.0 if unscale is None else -unscale
         unscale, skip = place((unscale, screened.skip), bucket, compiled=False)
-        state = self._state
+        state = self._vectors(orders)
         decay = bucket.sparing(k.weight_decay, gradients, block)
         k = k._replace(shrinkage=bucket.sparing(k.shrinkage, gradients, block))
         terms = Terms(unscale, decay, orders.centering, state.dual, skip, orders.learns)
@@ -136,6 +130,7 @@ class Chunk:
         codec, reference = self._edge(meeting)
         inbox = [codec.inbox(reference, meeting.side)]
         if moments := self._moments(orders, meeting):
+            moments[1].view(-1)[self.block.used :].zero_()  # a denominator has been there
             inbox.append(codec.unpadded(moments[1]))
         meeting.expect(inbox, is_free)
 
@@ -152,7 +147,7 @@ class Chunk:
         codec, reference = self._edge(meeting)
         meet = partial(
             self.kit.rule.meet,
-            self._state,
+            self._vectors(orders),
             self._moments(orders, meeting),
             self._ascent(orders, meeting),
             self._scalars(orders),
@@ -174,8 +169,19 @@ class Chunk:
         return codec, self._part(self.kit.references[meeting.peer])
 
     def _moments(self, orders: Orders, meeting: Meeting) -> tuple[Tensor, ...] | None:
-        carries = meeting.number in orders.moment_weights
-        return tuple(map(self._part, self.kit.moments)) if carries else None
+        """Both ends' ``v`` as it travels, if it does: in bfloat16 if ``x`` is compressed."""
+        room, v = self._moment_room, self._state.second_moment
+        if room is None or v is None or not orders.moment_weights[meeting.number]:
+            return None
+        if self.kit.compressor is None:
+            return v, room
+        return tuple(half.detach() for half in room.view(torch.bfloat16).view(-1, *room.shape)[:2])
+
+    def _vectors(self, orders: Orders) -> Vectors:
+        """While ``v`` stays at home its room holds the denominator, which saves two passes."""
+        if self.kit.compiled or list(orders.moment_weights.values()) != [0]:
+            return self._state
+        return self._state._replace(denominator=self._moment_room)
 
     # A chunk of one parameter group takes its scalars as they are. Any other takes one per row.
 

@@ -191,7 +191,7 @@ class PairwiseOptimizer(Shell):
                 Metric.of(group).centering,
                 group["maximize"],
                 learns=kit.shaper.directions is not None and cadence.learns(step, bucket.joined),
-                moment_weights={k: n for k in rounds if (n := cadence.moment_weight(k - earlier))},
+                moment_weights={k: cadence.moment_weight(k - earlier) for k in rounds},
             )
         return orders
 

@@ -20,7 +20,7 @@ class Vectors(NamedTuple):
     dual: Tensor | None  # μ
     momentum_buffer: Tensor | None  # b
     second_moment: Tensor | None  # v
-    denominator: Tensor | None  # this step's √v + ε, if a round may change v before the last
+    denominator: Tensor | None  # this step's √v + ε, if it is kept for the rounds
 
 
 class Scalars(NamedTuple):
