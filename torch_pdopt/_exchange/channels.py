@@ -14,7 +14,18 @@ Allocate = Callable[[str], Tensor]
 """Returns the buffer of that name, which is then saved with the optimizer's state."""
 
 
-class Channel(ABC):
+class Cargo(ABC):
+    """Something that travels in the rounds of an overlapped exchange."""
+
+    @abstractmethod
+    def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
+        """The sends and the receives that follow ``step``."""
+
+    def absorb(self, active: Sequence[int], step: int) -> None:  # noqa: B027
+        """Take in the messages that followed ``step``, once they have arrived."""
+
+
+class Channel(Cargo):
     """Keeps, for each edge, a pair of values on which both of its ends agree exactly."""
 
     source: Tensor
@@ -26,13 +37,6 @@ class Channel(ABC):
     @abstractmethod
     def remembered(self, active: Sequence[int]) -> Sequence[int]:
         """The peers whose pairs must be valid ahead of a step in which ``active`` take part."""
-
-    @abstractmethod
-    def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
-        """The sends and the receives that follow ``step``."""
-
-    def absorb(self, active: Sequence[int], step: int) -> None:  # noqa: B027
-        """Take in the messages that followed ``step``, once they have arrived."""
 
 
 class DenseChannel(Channel):

@@ -35,6 +35,7 @@ class Headers:
             rank: torch.zeros(_PROPOSALS + groups, dtype=torch.float64, device=device)
             for rank in (self._rank, *peers)
         }
+        self._agreed: dict[int, list[float] | Tensor] = {}
         wire.lane.header_bytes = self._headers[self._rank].nbytes
 
     def introduce(
@@ -50,6 +51,7 @@ class Headers:
     def post(
         self, peers: list[int], step: int, proposals: list[float], values: int = _ORDINARY
     ) -> Transfer | None:
+        self._agreed.clear()
         own = self._headers[self._rank]
         own.copy_(_device.upload([step, self._layout, values, *proposals], own.dtype, own.device))
         sends = [Message(peer, own) for peer in peers]
@@ -67,14 +69,17 @@ class Headers:
 
     def dual_steps(self, peer: int) -> list[float] | Tensor:
         """The smaller of the two ends' proposals. Were they to differ, ``Σμ`` would drift."""
-        smaller = torch.minimum(self._headers[self._rank], self._headers[peer])[_PROPOSALS:]
-        return smaller.tolist() if _device.on_host(smaller.device) else smaller
+        if peer not in self._agreed:  # every group asks
+            smaller = torch.minimum(self._headers[self._rank], self._headers[peer])[_PROPOSALS:]
+            self._agreed[peer] = smaller.tolist() if _device.on_host(smaller.device) else smaller
+        return self._agreed[peer]
 
     def proposals(self) -> dict[str, list[float]]:
         """The proposals last heard, for a checkpoint."""
         return {str(rank): header[_PROPOSALS:].tolist() for rank, header in self._headers.items()}
 
     def load_proposals(self, proposals: dict[str, list[float]]) -> None:
+        self._agreed.clear()
         for rank, header in self._headers.items():
             header[_PROPOSALS:] = header.new_tensor(proposals[str(rank)])
 

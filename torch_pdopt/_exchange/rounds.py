@@ -1,9 +1,11 @@
 """The overlapped exchange: started at the end of one step, finished in the next."""
 
+from collections.abc import Sequence
+
 import torch
 
 from torch_pdopt import _device
-from torch_pdopt._exchange.channels import Channel
+from torch_pdopt._exchange.channels import Cargo, Channel
 from torch_pdopt._exchange.collectives import digest
 from torch_pdopt._exchange.headers import Headers
 from torch_pdopt._exchange.wire import Wire
@@ -25,9 +27,10 @@ class Exchange:
             self._schedule = [[] if p is None else [p] for p in topology.partners(rank)]
         self._pending: tuple[int, Transfer | None, Transfer | None] | None = None
 
-    def reset(self, channels: list[Channel], layout: int, groups: int) -> None:
-        """Carry these channels from now on. No round may be pending."""
-        self._channels = channels
+    def reset(self, cargo: Sequence[Cargo], layout: int, groups: int) -> None:
+        """Carry this from now on. No round may be pending."""
+        self._cargo = cargo
+        self._channels = [each for each in cargo if isinstance(each, Channel)]
         self.headers = Headers(self._wire, self._late, self.neighbors, layout, groups)
 
     def active(self, step: int) -> list[int]:
@@ -54,7 +57,7 @@ class Exchange:
     def start(self, step: int, proposals: list[float]) -> None:
         """Post the round that follows ``step``. The sources must not change until ``finish``."""
         active = self.active(step)
-        batches = [channel.messages(active, step) for channel in self._channels]
+        batches = [each.messages(active, step) for each in self._cargo]
         headers = self.headers.post(active, step, proposals)
         payloads = self._wire.post(
             [message for sends, _ in batches for message in sends],
@@ -72,5 +75,5 @@ class Exchange:
         with self._wire.all_or_nothing(step):
             self.headers.receive(headers, self.active(step), step)
             self._wire.wait(payloads, step)
-            for channel in self._channels:
-                channel.absorb(self.active(step), step)
+            for each in self._cargo:
+                each.absorb(self.active(step), step)

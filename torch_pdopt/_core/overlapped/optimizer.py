@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from itertools import chain
 from typing import Any, Self, Unpack
 
 import networkx as nx
@@ -12,14 +12,13 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import _device
-from torch_pdopt._core.cadence import Cadence
 from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure
 from torch_pdopt._core.gradients.screening import Screening
 from torch_pdopt._core.gradients.shaping import Metric, Shaper
-from torch_pdopt._core.overlapped import lookahead
+from torch_pdopt._core.overlapped import features, lookahead
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
-from torch_pdopt._core.overlapped.sketches import SketchChannel
+from torch_pdopt._core.overlapped.sketches import Sketch
 from torch_pdopt._core.overlapped.update import Link, Update, update_group
 from torch_pdopt._core.shell import Shell, ShellOptions
 from torch_pdopt._core.state.bucket import Bucket, State
@@ -31,8 +30,6 @@ from torch_pdopt.compress._base import is_coarse, require_compressor
 from torch_pdopt.estimators import Estimator
 from torch_pdopt.prox import ProxFunction
 from torch_pdopt.topology import Topology
-
-_FEATURE_BUFFERS = ("dual", "velocity", "anchor", "momentum_buffer", "second_moment")
 
 
 class GraphOptions(ShellOptions, total=False):
@@ -70,7 +67,7 @@ class GraphOptimizer(Shell):
     """
 
     _keywords = ("topology", "edge_weight", "one_peer", "compressor", "estimator", "compile")
-    _portable_state = ("point", "iterate", "sketch", *_FEATURE_BUFFERS[1:])
+    _portable_state = ("point", "iterate", "sketch", *features.PORTABLE)
 
     def __init__(
         self, params: ParamsT, defaults: dict[str, Any], form: Form, **options: Unpack[GraphOptions]
@@ -147,8 +144,6 @@ class GraphOptimizer(Shell):
         self._one_peer, self._compiled = bool(one_peer), bool(compile)
         self._weights = self._weigh_edges()
         self._compressor, self._estimator = require_compressor(compressor), estimator
-        self._partners = self._topology.partners(self._transport.rank)
-        self._cadence = Cadence(len(self._partners))
         self._exchange = Exchange(self._wire, self._topology, self._one_peer, self._late)
         self._warn_of_divergence()
 
@@ -202,49 +197,38 @@ class GraphOptimizer(Shell):
     def _release(self) -> None:
         self._shapers: dict[Bucket, Shaper] = {}
         self._channels: dict[Bucket, list[Channel]] = {}
+        self._sketches: dict[Bucket, Sketch] = {}
         self._exchange.reset([], 0, 0)
 
     def _allocate(self) -> None:
         for bucket in self._buckets:
             bucket.keep_iterate()
-            deflation = Metric.of(self.param_groups[bucket.group]).deflation
-            self._shapers[bucket] = Shaper(bucket, deflation, self._compiled)
+            self._equip_shaper(bucket)
         self._allocate_features(self._coefficients())
         for bucket in self._buckets:
-            bucket.carry_the_rest(_FEATURE_BUFFERS)
+            bucket.carry_the_rest(features.ALL)
         self._channels = {
             bucket: self._open_channels(bucket) for bucket in self._connected_buckets()
         }
-        sketches = [
-            SketchChannel(
-                shaper.directions,
-                self._partners if bucket in self._channels else [None],
-                partial(self._cadence.learns, joined=bucket.joined),
-                narrow=self._compressor is not None,
-            )
-            for bucket, shaper in self._shapers.items()
-            if shaper.directions is not None
-        ]
-        channels = [channel for channels in self._channels.values() for channel in channels]
+        cargo = [*chain.from_iterable(self._channels.values()), *self._sketches.values()]
         messages = self._digest_messages((b, block) for b in self._channels for block in b.blocks)
-        self._exchange.reset([*channels, *sketches], messages, len(self.param_groups))
+        self._exchange.reset(cargo, messages, len(self.param_groups))
         self._layout, self._introduced = self._digest_layout(), False
+
+    def _equip_shaper(self, bucket: Bucket) -> None:
+        group = self.param_groups[bucket.group]
+        shaper = self._shapers[bucket] = Shaper(bucket, Metric.of(group).deflation, self._compiled)
+        if shaper.directions is not None:
+            matched = self._topology.partners(self._transport.rank)
+            partners = [peer if group["consensus"] else None for peer in matched]
+            narrow = self._compressor is not None
+            self._sketches[bucket] = Sketch(shaper.directions, partners, bucket.joined, narrow)
 
     def _allocate_features(self, coefficients: list[Coefficients]) -> None:
         """Also runs in each step, because a scheduler can switch a feature on."""
-        connected = self._connected_buckets()
+        connected = set(self._connected_buckets())
         for bucket in self._buckets:
-            now = coefficients[bucket.group]
-            if now.dual_step is not None and bucket in connected:
-                bucket.buffer("dual")
-            if now.inertia or now.lookahead:
-                bucket.buffer("velocity")
-            if now.smoothing:
-                bucket.buffer("anchor", initial=bucket.read)
-            if now.heavy_ball:
-                bucket.buffer("momentum_buffer")
-            if now.adam:
-                bucket.buffer("second_moment")
+            features.allocate(bucket, coefficients[bucket.group], bucket in connected)
 
     def _open_channels(self, bucket: Bucket) -> list[Channel]:
         return [self._open_channel(bucket, "iterate")]
@@ -339,14 +323,11 @@ class GraphOptimizer(Shell):
 
     def _links(self, bucket: Bucket, step: int) -> list[Link]:
         """The edges of the round that followed ``step``."""
-        links = []
+        channel, agreed, links = self._channels[bucket][0], self._exchange.headers.dual_steps, []
         for peer in self._exchange.active(step):
-            weight, dual_step = (
-                self._weights[peer],
-                self._exchange.headers.dual_steps(peer)[bucket.group],
-            )
+            weight = self._weights[peer]
             links.append(
-                Link(peer, *self._channels[bucket][0].pair(peer), weight, weight * dual_step)
+                Link(peer, *channel.pair(peer), weight, weight * agreed(peer)[bucket.group])
             )
         return links
 
@@ -358,6 +339,7 @@ class GraphOptimizer(Shell):
         screening: Screening,
         with_prox: bool = True,
     ) -> None:
+        step = self._steps + 1
         for number, (group, now) in enumerate(zip(self.param_groups, coefficients, strict=True)):
             buckets = self._buckets_of(number)
             updates = [
@@ -368,10 +350,10 @@ class GraphOptimizer(Shell):
                     screening,
                     leak=group["previous"]["leak"],
                     lookahead=group["previous"]["lookahead"],
-                    age=self._steps + 1 - bucket.joined,
+                    age=step - bucket.joined,
                     compiled=self._compiled,
                     shaper=self._shapers[bucket],
-                    learns=self._cadence.learns(self._steps + 1, bucket.joined),
+                    learns=bucket in self._sketches and self._sketches[bucket].learns(step),
                 )
                 for bucket in buckets
             ]

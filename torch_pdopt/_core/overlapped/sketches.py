@@ -1,44 +1,38 @@
 """How deflation's ``S`` travels with an overlapped exchange."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torch_pdopt._core.cadence import Cadence
 from torch_pdopt._core.gradients.deflation import Directions
-from torch_pdopt._exchange.channels import Channel
+from torch_pdopt._exchange.channels import Cargo
 from torch_pdopt._transport import Message
 
 
-class SketchChannel(Channel):
+class Sketch(Cargo):
     """Trades ``S`` with one neighbour after each learning step, and then renews ``U``.
 
     Args:
         partners: the neighbour in each matching, if this rank has one.
+        joined: the step at which the parameters did.
     """
 
     def __init__(
-        self,
-        directions: Directions,
-        partners: Sequence[int | None],
-        learns: Callable[[int], bool],
-        narrow: bool,
+        self, directions: Directions, partners: Sequence[int | None], joined: int, narrow: bool
     ) -> None:
         self._directions, self._partners = directions, partners
-        self._learns, self._narrow = learns, narrow
+        self._joined, self._narrow = joined, narrow
         self._room = torch.empty_like(directions.sketch)
         self._travelling: tuple[Tensor, Tensor] | None = None
-        self.source = directions.sketch[:0]  # the two ends need nothing in common at the start
 
-    def pair(self, peer: int) -> tuple[Tensor, Tensor]:
-        raise NotImplementedError
-
-    def remembered(self, active: Sequence[int]) -> Sequence[int]:
-        return ()
+    def learns(self, step: int) -> bool:
+        return Cadence(len(self._partners)).learns(step, self._joined)
 
     def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
         peer = self._partners[step % len(self._partners)]
-        if peer is None or not self._learns(step):
+        if peer is None or not self.learns(step):
             return [], []
         own, theirs = self._travelling = self._directions.as_messages(self._room, self._narrow)
         return [Message(peer, own)], [Message(peer, theirs)]
@@ -47,5 +41,5 @@ class SketchChannel(Channel):
         if self._travelling is not None:
             self._directions.meet(*self._travelling)
             self._travelling = None
-        if self._learns(step):
+        if self.learns(step):
             self._directions.renew()
