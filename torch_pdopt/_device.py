@@ -86,6 +86,15 @@ class LateReader:
             copy = tensor.cpu()
         self._queue.append((step, copy, event, check))
 
+    def raise_if(self, step: int, flag: Tensor, error: Exception) -> None:
+        """Arrange for ``error``, if the 0-d ``flag`` turns out to be true."""
+
+        def check(happened: bool | None) -> None:
+            if happened:
+                raise error
+
+        self.submit(step, flag, check)
+
     def collect(self, step: int | None = None) -> None:
         """Run the checks that are due at ``step``, or all of them."""
         while self._queue and (step is None or self._queue[0][0] <= step - self.LAG):

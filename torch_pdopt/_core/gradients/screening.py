@@ -60,10 +60,5 @@ def screen(
     if isinstance(found_inf, Tensor):
         overflowed = found_inf.reshape(()).to(device) > 0
         skip, unexpected = skip | overflowed, skip & ~overflowed
-
-    def check(happened: bool | None) -> None:
-        if happened:
-            raise not_finite(step)
-
-    late.submit(step, unexpected, check)
+    late.raise_if(step, unexpected, not_finite(step))
     return Screening(unscale, skip)

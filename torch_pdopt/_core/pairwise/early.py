@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 import torch
@@ -129,9 +128,7 @@ class EarlyStepping(PairwiseOptimizer):
             return RuntimeError(backward.SETTINGS)
         edited = self._pass.was_edited()
         if isinstance(edited, Tensor) and self._rehearsed:
-            self._late.submit(
-                self._steps + 1, edited, partial(_raise_if, RuntimeError(backward.EDIT))
-            )
+            self._late.raise_if(self._steps + 1, edited, RuntimeError(backward.EDIT))
             return None
         return RuntimeError(backward.EDIT) if edited else None
 
@@ -149,10 +146,5 @@ class EarlyStepping(PairwiseOptimizer):
             if _device.on_host(skipped.device):
                 objection = objection or error
             else:
-                self._late.submit(number, skipped, partial(_raise_if, error))
+                self._late.raise_if(number, skipped, error)
         self._error_after_step = objection
-
-
-def _raise_if(error: Exception, happened: bool | None) -> None:
-    if happened:
-        raise error
