@@ -49,7 +49,8 @@ def _ddp(model: nn.Module, hook: str = "", centering: float = 0.0) -> Trainer:
             None, matrix_approximation_rank=4, start_powerSGD_iter=2
         )
         module.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
-    return Trainer(module, replicated("SGD", model, centering, fused=True, **SETTINGS))
+    groups = [{"params": model.parameters()}]
+    return Trainer(module, replicated("SGD", groups, centering, fused=True, **SETTINGS))
 
 
 def _decent_dp(model: nn.Module) -> Trainer:

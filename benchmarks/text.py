@@ -56,7 +56,8 @@ def train(
     if method.startswith("pairwise"):
         optimizer = ranks = pdopt.PairwiseAdamW(model.parameters(), lr, **METHODS[method])
     else:
-        optimizer = replicated("AdamW", model, lr=lr, **METHODS[method])  # type: ignore[assignment]
+        groups = [{"params": model.parameters()}]
+        optimizer = replicated("AdamW", groups, lr=lr, **METHODS[method])  # type: ignore[assignment]
         ranks = AllReduce(model, optimizer, simulated=False, powersgd="powersgd" in method)
     own = [text for text, _ in texts] if args.mixed else [texts[rank % len(texts)][0]]
     torch.manual_seed(args.seed + 1 + rank)

@@ -37,6 +37,10 @@ def one_line_errors(*kinds: type[Exception]) -> Iterator[None]:
         sys.exit(128 + signal.SIGINT)
 
 
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
 def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")

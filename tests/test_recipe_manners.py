@@ -81,6 +81,17 @@ def test_on_a_resume_a_given_flag_wins_and_a_forgotten_one_is_named(capsys):
 
 
 @pytest.mark.usefixtures("idx")
+@pytest.mark.parametrize("optimizer", ["sppdm", "pairwise-sgd", "ddp"])
+def test_biases_get_their_share_of_the_rate_and_a_resume_must_ask_for_it(optimizer, capsys):
+    flags = f"{BRIEF} --optimizer {optimizer} --schedule constant --lr 0.04 --checkpoint-dir saves"
+    last(mnist, f"{flags} --bias-lr-factor 0.25")
+    last(mnist, f"{flags} --bias-lr-factor 0.5 --steps 3 --momentum 0.5")
+    saved = torch.load(max(Path("saves").iterdir()))["optimizer"]["param_groups"]
+    assert [(group["lr"], group["momentum"]) for group in saved] == [(0.04, 0.5), (0.02, 0.5)]
+    assert "--bias-lr-factor" in complaint(mnist, f"{flags} --steps 4", capsys)
+
+
+@pytest.mark.usefixtures("idx")
 @pytest.mark.parametrize(
     "flags",
     ["--tensorboard board", "--dual 7", "--lr 1e30 --steps 9", "--checkpoint-dir out.jsonl"],

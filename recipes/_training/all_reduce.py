@@ -36,14 +36,18 @@ def _center_before_steps(optimizer: torch.optim.Optimizer, centering: float) -> 
 
 
 def replicated(
-    method: str, model: nn.Module, centering: float = 0.0, deflation: int = 0, **settings: Any
+    method: str,
+    groups: list[dict[str, Any]],
+    centering: float = 0.0,
+    deflation: int = 0,
+    **settings: Any,
 ) -> torch.optim.Optimizer:
     """``"SGD"`` or ``"AdamW"`` for gradients that are the same on all ranks."""
     if deflation:  # on a group that stays local, a pairwise optimizer is torch's
-        group = {"params": model.parameters(), "consensus": False}
+        local = [{**group, "consensus": False} for group in groups]
         pairwise = getattr(pdopt, f"Pairwise{method}")
-        return pairwise([group], centering=centering, deflation=deflation, **settings)
-    optimizer = getattr(torch.optim, method)(model.parameters(), **settings)
+        return pairwise(local, centering=centering, deflation=deflation, **settings)
+    optimizer = getattr(torch.optim, method)(groups, **settings)
     if centering:
         _center_before_steps(optimizer, centering)
     return optimizer

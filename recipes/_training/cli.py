@@ -6,8 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from torch_pdopt.recipes._command import Parser, non_negative_number, positive, positive_number
-from torch_pdopt.recipes._training import notes, optimizers, tuned
+from torch_pdopt.recipes._command import (
+    Parser,
+    flag,
+    non_negative_number,
+    positive,
+    positive_number,
+)
+from torch_pdopt.recipes._training import optimizers, tuned
 
 import torch_pdopt as pdopt
 
@@ -33,6 +39,13 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     )
     add("--tuned", action="store_true", help="use the best settings found; other flags win")
     add("--lr", type=float, help="the peak learning rate; the Adams want about 0.002")
+    add(
+        "--bias-lr-factor",
+        type=positive_number,
+        default=1.0,
+        metavar="F",
+        help="biases and the gains of norms get F times --lr",
+    )
     add("--momentum", type=float, default=0.9, help="where the method has one; Adam's beta1")
     add("--weight-decay", type=float, default=0.0, help="decoupled for the Adams")
     add("--mixing", type=float, help="the pull towards the neighbours; by default the method's")
@@ -91,6 +104,6 @@ def parse(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> argpar
 
 
 def describe_tuned(args: argparse.Namespace) -> str:
-    used = [f"{notes.flag(n)} {getattr(args, n)}" for n in vars(args) if n in args.from_tuned]
+    used = [f"{flag(n)} {getattr(args, n)}" for n in vars(args) if n in args.from_tuned]
     untried = "" if tuned.covers(args) else f"; {args.optimizer} has not been tuned for this recipe"
     return f"--tuned adds {' '.join(used) or 'nothing'}{untried}"

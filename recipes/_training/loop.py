@@ -78,8 +78,7 @@ class Run:
 
     def train_step(self) -> None:
         started = time.perf_counter()
-        for group in self.optimizer.param_groups:
-            group["lr" if "lr" in group else "c"] = self.schedule.learning_rate()
+        optimizers.set_rate(self.args, self.optimizer, self.schedule.learning_rate())
         inputs, targets = self.feed.training_batch(self.schedule.position)
         self.optimizer.zero_grad()
         with self.autocast():
@@ -163,7 +162,12 @@ class Run:
             self.say(f"starting from step 0, as {directory} holds no checkpoint")
             self.save()  # from now on there is always a complete checkpoint to fall back on
             return
-        notes.show(optimizers.reconcile(self.args, built, self.optimizer.param_groups[0]))
+        except ValueError as error:
+            if " groups" not in str(error):
+                raise
+            remedy = "give the --bias-lr-factor that the run began with, which by default is 1"
+            raise ValueError(f"{error}; {remedy}") from error
+        notes.show(optimizers.reconcile(self.args, built, self.optimizer.param_groups))
         self.say(f"resumed from step {extra['step']} in {directory}")
         self.schedule.move_to(extra["step"], extra.get("epoch"))
         self.seconds, self.history = extra["seconds"], extra["history"]

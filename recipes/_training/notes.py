@@ -4,13 +4,10 @@ import argparse
 import sys
 from collections.abc import Iterable, Iterator
 
+from torch_pdopt.recipes._command import flag
 from torch_pdopt.recipes._training import optimizers
 
 import torch_pdopt as pdopt
-
-
-def flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
 
 
 def show(notes: Iterable[str]) -> None:

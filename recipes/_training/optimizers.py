@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import nn
+from torch_pdopt.recipes._command import flag
 from torch_pdopt.recipes._training.all_reduce import AllReduce, replicated
 
 import torch_pdopt as pdopt
@@ -98,11 +99,24 @@ def check(args: argparse.Namespace) -> None:
     """Refuse what can be refused without a model."""
     for name in _chosen(args):
         if name not in _keywords(args.optimizer):
-            raise ValueError(f"{args.optimizer} has no --{name.replace('_', '-')}; drop it")
+            raise ValueError(f"{args.optimizer} has no {flag(name)}; drop it")
     if args.optimizer == "powersgd" and (args.simulate or 1) > 1:
         raise ValueError("torch's PowerSGD hook needs real processes; use torchrun, not --simulate")
     if args.step_in_backward and args.amp == "fp16":
         raise ValueError("--step-in-backward cannot unscale the gradients of --amp fp16; use bf16")
+
+
+def _groups(args: argparse.Namespace, model: nn.Module) -> list[dict[str, Any]]:
+    """Centering and deflation leave vectors alone, so those may need a smaller rate."""
+    params = list(model.parameters())
+    if args.bias_lr_factor == 1:
+        return [{"params": params}]
+    return [{"params": [p for p in params if (p.ndim < 2) == vectors]} for vectors in (False, True)]
+
+
+def set_rate(args: argparse.Namespace, optimizer: torch.optim.Optimizer, lr: float) -> None:
+    for group, factor in zip(optimizer.param_groups, (1, args.bias_lr_factor), strict=False):
+        group["lr" if "lr" in group else "c"] = factor * lr
 
 
 def _build_all_reduce(args: argparse.Namespace, model: nn.Module) -> Method:
@@ -111,7 +125,8 @@ def _build_all_reduce(args: argparse.Namespace, model: nn.Module) -> Method:
         method, settings["betas"] = "AdamW", (args.momentum, 0.999)
     else:
         method, settings["momentum"] = "SGD", args.momentum
-    optimizer = replicated(method, model, args.centering or 0.0, args.deflation or 0, **settings)
+    shaping = args.centering or 0.0, args.deflation or 0
+    optimizer = replicated(method, _groups(args, model), *shaping, **settings)
     ranks = AllReduce(model, optimizer, bool(args.simulate), args.optimizer == "powersgd")
     return Method(ranks.forward, optimizer, ranks)
 
@@ -126,7 +141,7 @@ def build(args: argparse.Namespace, model: nn.Module) -> Method:
         "weight_decay": args.weight_decay,
     }
     optimizer = factory(
-        model.parameters(),
+        _groups(args, model),
         args.lr,
         **{name: value for name, value in offered.items() if name in accepted},
         **_chosen(args),
@@ -145,18 +160,20 @@ _FLAG_OF_SETTING = {
 }
 
 
-def reconcile(args: argparse.Namespace, built: dict[str, Any], group: dict[str, Any]) -> list[str]:
-    """A load has put its settings in ``group``. Let the flags win, and say what differs."""
-    if ("betas" in built) != ("betas" in group):
+def reconcile(
+    args: argparse.Namespace, built: dict[str, Any], groups: list[dict[str, Any]]
+) -> list[str]:
+    """A load has put its settings in ``groups``. Let the flags win, and say what differs."""
+    if ("betas" in built) != ("betas" in groups[0]):
         raise ValueError(f"{args.checkpoint_dir} was not saved by {args.optimizer}")
     differences = []
     for setting, name in _FLAG_OF_SETTING.items():
-        wanted, saved = built.get(setting, 0), group.get(setting, 0)
+        wanted, saved = built.get(setting, 0), groups[0].get(setting, 0)
         if wanted != saved:
-            flag = f"--{name.replace('_', '-')}"
             if name in args.given | args.from_tuned:
-                group[setting] = wanted
-                differences.append(f"{flag} is now {wanted}; the checkpoint had {saved}")
+                for group in groups:
+                    group[setting] = wanted
+                differences.append(f"{flag(name)} is now {wanted}; the checkpoint had {saved}")
             else:
-                differences.append(f"{flag} stays at the checkpoint's {saved}")
+                differences.append(f"{flag(name)} stays at the checkpoint's {saved}")
     return differences
