@@ -18,7 +18,6 @@ from support.launch import (
     processes,
     run,
     torchrun,
-    torchrun_command,
     torchrun_job,
 )
 from torch_pdopt.recipes import cifar, mnist, plot, reproduce
@@ -33,7 +32,8 @@ pytestmark = pytest.mark.usefixtures("sandbox")
 
 
 def test_quickstart_under_torchrun(tmp_path):
-    lines = run(torchrun_command(3, ROOT / "recipes/quickstart.py"), tmp_path).stdout.splitlines()
+    output = torchrun(tmp_path, 3, ROOT / "recipes/quickstart.py")
+    lines = [line for line in output.splitlines() if line.startswith("rank ")]
     assert len(lines) == 3
     assert all(float(line.split()[-1].rstrip("%")) > 93 for line in lines)
 
@@ -177,7 +177,7 @@ def test_flags_that_train_badly_get_one_line_of_advice(flags, remedy, folder, ca
     ("flags", "cause"),
     [
         ("--data elsewhere", "could not be downloaded (no route to host)"),
-        ("--simulate 400", "use at most 300 agents"),
+        ("--simulate 4 --shards 200", "use at most 3 agents"),
         ("--simulate 0", "not a positive"),
         ("--optimizer adam", "invalid choice"),
         ("--compressor zip", "unknown name"),
