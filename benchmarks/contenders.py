@@ -33,6 +33,8 @@ class Trainer:
         """Wait for the exchange in flight, so that it is timed too."""
         if isinstance(self.optimizer, pdopt.GraphOptimizer):
             self.optimizer.synchronize()
+        for exchange in filter(None, getattr(self.module, "_comm_ops", ())):  # Decent-DP's
+            exchange.wait()
 
 
 def _sgd(params: Any) -> torch.optim.Optimizer:
