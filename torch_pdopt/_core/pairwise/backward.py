@@ -1,5 +1,6 @@
 """What ``step_in_backward=True`` sees of a backward pass, and what it refuses."""
 
+import math
 import weakref
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
@@ -92,10 +93,12 @@ class BackwardPass:
         """Drop these gradients if any of them is not finite."""
         if not (seen := [self.seen[param] for param in params if param in self.seen]):
             return Screening()
-        skip = ~torch.stack([each.checksum for each in seen]).isfinite().all()
-        if _device.on_host(skip.device) and (not skip or is_finite([s.gradient for s in seen])):
+        gradients, _, checksums = zip(*seen, strict=True)
+        if _device.on_host(checksums[0].device) and (
+            all(map(math.isfinite, checksums)) or is_finite(list(gradients))
+        ):
             return Screening()
-        return Screening(skip=skip)
+        return Screening(skip=~torch.stack(checksums).isfinite().all())
 
     def written(self, params: Sequence[Tensor]) -> None:
         """Tell autograd, so that it objects if it still needs the weights as they were."""
