@@ -51,6 +51,22 @@ def test_tuned_is_the_flags_that_it_prints_and_a_given_flag_wins(optimizer, fold
     assert last(cifar, f"{flags} {added}")["loss"] == loss
 
 
+@pytest.mark.parametrize(
+    ("flags", "setting", "is_added"),
+    [
+        ("--optimizer prox-gpda", "--mixing 1.4", True),
+        ("--optimizer prox-gpda --partition iid", "--mixing 0.7", True),
+        ("--optimizer compressed-pd", "--one-peer", True),
+        ("--optimizer compressed-pd --no-one-peer", "--one-peer", False),
+    ],
+)
+def test_tuned_follows_the_partition_and_yields_on_a_switch(
+    flags, setting, is_added, folder, capsys
+):
+    last(cifar, f"{TINY} --steps 1 --tuned {flags}")
+    assert (setting in capsys.readouterr().out) == is_added
+
+
 @pytest.mark.usefixtures("idx")
 @pytest.mark.parametrize("optimizer", sorted(tuned._PERCEPTRON))
 def test_the_tuned_flags_for_mnist_draw_no_note(optimizer, capsys):

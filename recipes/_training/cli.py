@@ -55,7 +55,12 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     add("--rounds", type=positive, help="pairwise: exchanges after a step; by default 1")
     add("--interval", type=positive, help="pairwise: steps between exchanges; by default 1")
     add("--topology", choices=pdopt.topology.NAMES, default="ring", help="who talks to whom")
-    add("--one-peer", action="store_true", help="talk to one neighbour per step")
+    add(
+        "--one-peer",
+        action=argparse.BooleanOptionalAction,
+        default=False,
+        help="talk to one neighbour per step",
+    )
     add("--compressor", metavar="NAME[:VALUE]", help=optimizers.COMPRESSOR_EXAMPLES)
     add("--step-in-backward", action="store_true", help="pairwise: exchange during backward")
     add("--compile", action="store_true", help="torch.compile the optimizer's update")
@@ -104,6 +109,7 @@ def parse(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> argpar
 
 
 def describe_tuned(args: argparse.Namespace) -> str:
-    used = [f"{flag(n)} {getattr(args, n)}" for n in vars(args) if n in args.from_tuned]
+    added = {flag(name): value for name, value in vars(args).items() if name in args.from_tuned}
+    used = [name if value is True else f"{name} {value}" for name, value in added.items()]
     untried = "" if tuned.covers(args) else f"; {args.optimizer} has not been tuned for this recipe"
     return f"--tuned adds {' '.join(used) or 'nothing'}{untried}"

@@ -3,21 +3,27 @@
 import argparse
 
 _SHAPED = "--centering 0.95 --deflation 16"
+_SHAPED_MORE = "--centering 0.98 --deflation 16"
 _CONVOLUTIONAL = {
     "pairwise-sgd": "--lr 0.3 --dual 0.02 --deflation 16",
-    "sppdm": f"--lr 0.15 --dual 0.02 --mixing 1.5 {_SHAPED}",
-    "compressed-pd": f"--lr 0.15 --dual 0.001 --mixing 0.6 --compressor topk:0.09 {_SHAPED}",
-    "prox-gpda": f"--lr 0.5 --dual 0.002 --mixing 1.4 {_SHAPED}",
+    "sppdm": f"--lr 0.2 --bias-lr-factor 0.15 --dual 0.02 --mixing 1.4 {_SHAPED_MORE}",
+    # Its default mixing follows the compressor, and so stays safe with one that the user gives.
+    "compressed-pd": (
+        f"--lr 0.05 --momentum 0.97 --dual 0.002 --one-peer --compressor quantize:4 {_SHAPED}"
+    ),
+    "prox-gpda": f"--lr 1.5 --bias-lr-factor 0.1 --dual 0.002 --mixing 1.4 {_SHAPED_MORE}",
     "ddp": f"--lr 0.2 {_SHAPED}",
-    "powersgd": "--lr 0.1 --centering 0.95",
+    "powersgd": "--lr 0.2 --centering 0.95",
 }
+# A strong pull takes from the step's margin of stability, and like shares need little.
+_CONVOLUTIONAL_IID = {"prox-gpda": "--mixing 0.7"}
 _ADAM = "--lr 0.002 --weight-decay 0.01"
 _PERCEPTRON = {
     "pairwise-sgd": "--lr 0.1",
     "pairwise-adamw": _ADAM,
     "sppdm": "--lr 0.03",
     "compressed-pd": "--lr 0.1 --mixing 0.6 --compressor topk:0.1",
-    "prox-gpda": "--lr 0.3",
+    "prox-gpda": "--lr 0.4 --warmup-epochs 1 --dual 0.1 --centering 0.95 --deflation 8",
     "pd-adam": _ADAM,
     "ddp": "--lr 0.1",
     "ddp-adamw": f"{_ADAM} --centering 0.95",
@@ -25,10 +31,11 @@ _PERCEPTRON = {
 
 
 def flags(args: argparse.Namespace) -> list[str]:
-    """The best settings found for this recipe, optimizer and partition."""
-    table = _PERCEPTRON if args.recipe == "mnist" else _CONVOLUTIONAL
-    is_skewed = args.recipe == "cifar" and args.partition != "iid"
-    return table.get(args.optimizer, "").split() + ["--norm", "group"] * is_skewed
+    """The best settings found for this recipe, optimizer and partition. A later flag wins."""
+    if args.recipe == "mnist":
+        return _PERCEPTRON.get(args.optimizer, "").split()
+    last = _CONVOLUTIONAL_IID.get(args.optimizer, "") if args.partition == "iid" else "--norm group"
+    return f"{_CONVOLUTIONAL.get(args.optimizer, '')} {last}".split()
 
 
 def covers(args: argparse.Namespace) -> bool:
