@@ -9,14 +9,13 @@ _CONVOLUTIONAL = {
     "sppdm": f"--lr 0.2 --bias-lr-factor 0.15 --dual 0.02 --mixing 1.4 {_SHAPED_MORE}",
     # Its default mixing follows the compressor, and so stays safe with one that the user gives.
     "compressed-pd": (
-        f"--lr 0.05 --momentum 0.97 --dual 0.002 --one-peer --compressor quantize:4 {_SHAPED}"
+        f"--lr 0.05 --momentum 0.97 --dual 0.0005 --one-peer --compressor quantize:4 {_SHAPED}"
     ),
     "prox-gpda": f"--lr 1.5 --bias-lr-factor 0.1 --dual 0.002 --mixing 1.4 {_SHAPED_MORE}",
     "ddp": f"--lr 0.2 {_SHAPED}",
     "powersgd": "--lr 0.2 --centering 0.95",
 }
-# A strong pull takes from the step's margin of stability, and like shares need little.
-_CONVOLUTIONAL_IID = {"prox-gpda": "--mixing 0.7"}
+_CONVOLUTIONAL_IID = {"prox-gpda": "--mixing 0.7", "compressed-pd": "--dual 0.002"}
 _ADAM = "--lr 0.002 --weight-decay 0.01"
 _PERCEPTRON = {
     "pairwise-sgd": "--lr 0.1",
