@@ -77,6 +77,7 @@ CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
     "DDP, PowerSGD rank 4, centering": partial(_ddp, hook="powersgd", centering=0.95),
     "PairwiseSGD": _pairwise,
     "PairwiseSGD, in backward": partial(_pairwise, step_in_backward=True),
+    "PairwiseSGD, in backward, compiled": partial(_pairwise, step_in_backward=True, compile=True),
     "PairwiseSGD, compiled": partial(_pairwise, compile=True),
     "PairwiseSGD, 3 bits": partial(_pairwise, compressor=Quantize(3)),
     "PairwiseSGD, 3 bits, compiled": partial(_pairwise, compressor=Quantize(3), compile=True),
@@ -97,6 +98,7 @@ _ON_REQUEST = (
     "fp16",
     "uncompressed",
     "3 bits, c",
+    "backward, c",
     "interval 8",
     "SPPDM",
     "CompressedPD",
@@ -112,6 +114,7 @@ DEEP = [
     *{"Decent-DP"} & CONTENDERS.keys(),
     "PairwiseSGD",
     "PairwiseSGD, in backward",
+    "PairwiseSGD, in backward, compiled",
 ]
 RACERS = [
     *RIVALS,
