@@ -139,6 +139,8 @@ class Quantized(Codec):
         self._fields = [
             Fields.of(each, len(like), bits, like.dtype, word) for each in self._messages
         ]
+        if not compiled:  # packed as one long row, for eager operators are slow on short ones
+            self._fields = [Fields(scales, packed.view(1, -1)) for scales, packed in self._fields]
         # As tensors, so that one compiled kernel serves both sides.
         self._units = [like.new_full((), sign * 2.0 ** (bits - 8)) for sign in (1, -1)]
         self._encode: Callable[..., None] = _device.compiled(_encode, None) if compiled else _encode

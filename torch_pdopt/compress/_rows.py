@@ -79,6 +79,8 @@ def nearest_codes(
 
 
 def pack(codes: Tensor, packed: Tensor, bits: int) -> None:
+    """A row of ``packed`` may take several rows of ``codes``."""
+    codes = codes.reshape(len(packed), -1)
     for width, words in _planes(packed, bits):
         mask, (first, *others) = 2**width - 1, codes.split(words.shape[1], 1)
         if torch.compiler.is_compiling():
@@ -123,7 +125,7 @@ def raised_levels(packed: Tensor, bits: int, out: Tensor | None) -> Tensor:
 
 def _raised(words: Tensor, width: int, out: Tensor) -> Tensor:
     """Each field of the bytes ``words`` at the top of a byte of its own."""
-    fields, top = out.view(len(out), 8 // width, -1), 256 - 2 ** (8 - width)
+    fields, top = out.view(len(words), 8 // width, -1), 256 - 2 ** (8 - width)
     factors = tuple(2**shift for shift in range(8 - width, 0, -width))
     lifts = _constant(factors, out.dtype, out.device)[:, None]
     torch.mul(words[:, None], lifts, out=fields[:, :-1])
