@@ -91,7 +91,7 @@ class AllReduce:
         # Each rank keeps its own BatchNorm statistics, as with the other methods. The PowerSGD
         # hook crashes on gloo when there are several buckets.
         self.forward = wrapper = DistributedDataParallel(
-            model, broadcast_buffers=False, bucket_cap_mb=1000 if powersgd else None
+            model, forward_sync_buffers=False, bucket_cap_mb=1000 if powersgd else None
         )
         if powersgd:
             state = powerSGD_hook.PowerSGDState(None, POWERSGD_RANK, _POWERSGD_START)
