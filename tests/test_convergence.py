@@ -20,11 +20,11 @@ ORIGIN = torch.zeros(SIZE, dtype=torch.float64)
 
 
 @cache
-def central(function, prox=lambda v, _: v, agents=AGENTS):
+def central(function, prox=lambda v, _: v):
     """Where proximal gradient descent on the mean loss ends up."""
     x = ORIGIN
     for _ in range(400):
-        slope = torch.func.grad(lambda v: sum(function(i, v) for i in range(agents)) / agents)(x)
+        slope = torch.func.grad(lambda v: sum(function(i, v) for i in range(AGENTS)) / AGENTS)(x)
         x, before = prox(x - 0.4 * slope, 0.4), x
         if (x - before).abs().max() < 1e-14:
             return x
@@ -83,14 +83,14 @@ def test_smooth_non_convex(name):
 )
 def test_compressed_pd_defaults_converge_linearly_with_every_compressor(compressor):
     def build(params, rank):
-        return pdopt.CompressedPD(params, 0.02, 0.5, compressor=compressor, topology="path")
+        return pdopt.CompressedPD(params, 0.01, 0.5, compressor=compressor, topology=GRAPH)
 
-    agent = partial(trajectory, build=build, steps=600, start=ORIGIN, every=200)
-    errors = (torch.stack(pdopt.simulate(agent, 3)) - central(problem.loss, agents=3)).abs()
+    agent = partial(trajectory, build=build, steps=1200, start=ORIGIN, every=400)
+    errors = (torch.stack(pdopt.simulate(agent, AGENTS)) - central(problem.loss)).abs()
     first, second, third = errors.amax(dim=(0, 2))
     # Without the dual, the error would level off.
-    assert second < 0.7 * first
-    assert third < max(0.7 * second, 1e-7)  # the smallest float16
+    assert second < 0.6 * first
+    assert third < max(0.6 * second, 1e-7)  # the smallest float16
 
 
 BOX = Box(-0.1, 0.2)
