@@ -20,7 +20,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 import torch_pdopt as pdopt
 from torch_pdopt import _device
-from torch_pdopt._core.cadence import FIRST_ROUNDS, SHORTEST_PERIOD
+from torch_pdopt._core.schedule import FIRST_ROUNDS, SHORTEST_PERIOD
 
 _LARGE = 1 << 12
 _WRITE_ONLY = ("copy_", "_foreach_copy_", "zero_", "_foreach_zero_", "fill_")

@@ -109,7 +109,7 @@ def interrupt_twice(directory, rank):
 
     def press():
         for _ in range(2):
-            while not optimizer._wire.in_use:
+            while not optimizer._comm.in_use:
                 time.sleep(0.01)
             os.kill(os.getpid(), signal.SIGINT)
             time.sleep(0.5)

@@ -116,7 +116,7 @@ from torch_pdopt._transport import connect, launch
 
 dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
 atexit.register(launch._leave, os.getpid())
-connect().leave_note("a step went wrong")
+connect().publish_error("a step went wrong")
 dist.get_backend_config = lambda: "cuda:nccl"
 dist.destroy_process_group = lambda: print("destroying", flush=True)
 launch._abort_process_group = lambda: print("aborting", flush=True) or time.sleep(999)

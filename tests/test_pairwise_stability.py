@@ -4,9 +4,9 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from torch_pdopt._core.cadence import Cadence
-from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.pairwise import coefficients
+from torch_pdopt._core.schedule import RoundSchedule
+from torch_pdopt._core.settings import Settings
 from torch_pdopt.topology import Topology
 
 NAMED = ("ring", "path", "star", "grid", "torus", "exponential", "complete")
@@ -34,7 +34,7 @@ def growth(topology, momentum, dual, rounds=1, interval=1, nesterov=False, lr=1.
         "dual": dual,
         "weight_decay": 0,
     }
-    now = coefficients.sgd(Settings(group, 1), Cadence(len(matchings), rounds, interval))
+    now = coefficients.sgd(Settings(group, 1), RoundSchedule(len(matchings), rounds, interval))
     x, b, mu = np.eye(3 * size).reshape(3, size, -1)
     for number in range(len(matchings) * rounds):
         for _ in range(interval if number % rounds == 0 else 0):
@@ -42,7 +42,7 @@ def growth(topology, momentum, dual, rounds=1, interval=1, nesterov=False, lr=1.
             x = x - lr * (mu + momentum * b if nesterov else b)
         partners = [i if j is None else j for i, j in enumerate(matchings[number % len(matchings)])]
         gap = x - x[partners]
-        x, b, mu = x - gap / 2, b + now.scalars.braking * gap, mu + now.dual_step * gap / 2
+        x, b, mu = x - gap / 2, b + now.scalars.damping * gap, mu + now.dual_step * gap / 2
     return np.abs(np.linalg.eigvals(np.concatenate([v - v.mean(axis=0) for v in (x, b, mu)]))).max()
 
 

@@ -69,7 +69,7 @@ def compiled(kernel: Callable[..., Any], dynamic: bool | None = True) -> Callabl
     return torch.compile(kernel, dynamic=dynamic, options=_RECOMPUTE, recompile_limit=64)  # type: ignore[call-overload]
 
 
-class LateReader:
+class DeferredChecks:
     """Reads small device tensors a few steps late, when their kernels have long finished."""
 
     LAG = 3

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_pdopt._core.shell import Shell
+from torch_pdopt._core.optimizer import DecentralizedOptimizer
 
 
 class RandomIterate:
@@ -26,7 +26,7 @@ class RandomIterate:
         output.apply()
     """
 
-    def __init__(self, optimizer: Shell, seed: int = 0) -> None:
+    def __init__(self, optimizer: DecentralizedOptimizer, seed: int = 0) -> None:
         self._optimizer, self._seed = optimizer, seed % 2**64
         self._values: list[Tensor] = []
         self._steps = self.step = 0

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_pdopt._core.checks.settings import checked
+from torch_pdopt._core.settings import checked
 from torch_pdopt.topology import Topology
 
 __all__ = [

@@ -1,1 +1,1 @@
-"""The shell that all methods share, and a folder for each family of them."""
+"""The optimizer that all methods share, and a folder for each family of them."""

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import torch
 
-from torch_pdopt._exchange.wire import Wire
+from torch_pdopt._exchange.communicator import Communicator
 from torch_pdopt._transport import Message, PeerError, Transport
-from torch_pdopt._transport.base import SilenceError
+from torch_pdopt._transport.base import TransferError
 
 _MARK = struct.pack("<d", -1.0)  # no header begins with step −1, and no text with these bytes
 _CALLS = (
@@ -38,13 +38,13 @@ _REMEDY = (
 
 
 @dataclass(eq=False)
-class Lane:
+class PeerQueues:
     """The queues between one optimizer and its neighbours. They outlive the optimizer."""
 
     stream: int
     peers: Sequence[int]
     header_bytes: int
-    wire: "weakref.ref[Wire]"
+    comm: "weakref.ref[Communicator]"
     busy_between_steps: bool = False
     """Whether a backward pass sends, so that only the optimizer knows when a notice fits in."""
     failed: bool = False
@@ -65,26 +65,26 @@ def refuse_notice(transport: Transport, peer: int, step: int, header: bytes) -> 
 
 
 def _error(transport: Transport, text: str) -> PeerError:
-    transport.leave_note(text := f"{text}. {_REMEDY}")
+    transport.publish_error(text := f"{text}. {_REMEDY}")
     return PeerError(text)
 
 
 @contextmanager
-def collective(transport: Transport, call: str, own: Lane | None = None) -> Iterator[None]:
+def collective(transport: Transport, call: str, own: PeerQueues | None = None) -> Iterator[None]:
     """Begin a call that all ranks must make. After a ``PeerError`` no one is waited for again."""
-    lanes = [
-        lane
-        for lane in transport.lanes
-        if not lane.failed and (lane is own or not lane.busy_between_steps)
+    recent = [
+        queues
+        for queues in transport.recent_queues
+        if not queues.failed and (queues is own or not queues.busy_between_steps)
     ]
     try:
-        _trade_notices(transport, lanes, call)
+        _trade_notices(transport, recent, call)
         yield
     except PeerError as error:
-        for lane in transport.lanes:
-            lane.failed = True
-            if (wire := lane.wire()) is not None:
-                wire.failure = wire.failure or error
+        for queues in transport.recent_queues:
+            queues.failed = True
+            if (comm := queues.comm()) is not None:
+                comm.failure = comm.failure or error
         raise
 
 
@@ -93,13 +93,13 @@ def announce(transport: Transport, call: str) -> Transport:
         return transport
 
 
-def _trade_notices(transport: Transport, lanes: list[Lane], call: str) -> None:
+def _trade_notices(transport: Transport, recent: list[PeerQueues], call: str) -> None:
     trades, usual = [], transport.stream
-    for lane in lanes:
-        text = (_MARK + bytes([_CALLS.index(call)])).ljust(lane.header_bytes, b"\0")
+    for queues in recent:
+        text = (_MARK + bytes([_CALLS.index(call)])).ljust(queues.header_bytes, b"\0")
         own = torch.frombuffer(bytearray(text), dtype=torch.uint8).to(transport.control_device)
-        transport.use_stream(lane.stream)
-        heard = [Message(peer, torch.zeros_like(own)) for peer in lane.peers]
+        transport.use_stream(queues.stream)
+        heard = [Message(peer, torch.zeros_like(own)) for peer in queues.peers]
         # Apart if they can be, so that one silent neighbour does not hide what another has said.
         batches = [[each] for each in heard] if transport.can_receive_ahead(own) else [heard]
         trades += [(b, transport.post([Message(p, own) for p, _ in b], b)) for b in batches if b]
@@ -107,13 +107,13 @@ def _trade_notices(transport: Transport, lanes: list[Lane], call: str) -> None:
     for heard, transfer in trades:
         try:
             transfer.wait()
-        except SilenceError as silence:
-            note = next(filter(None, map(transport.read_note, silence.peers)), None)
+        except TransferError as failure:
+            note = next(filter(None, map(transport.read_error, failure.peers)), None)
             raise _error(
                 transport,
-                f"rank {transport.rank} waited in vain for rank {silence.peers[0]} in {call} "
-                f"({note or silence})".replace(f". {_REMEDY}", ""),
-            ) from silence.__cause__
+                f"rank {transport.rank} waited in vain for rank {failure.peers[0]} in {call} "
+                f"({note or failure})".replace(f". {_REMEDY}", ""),
+            ) from failure.__cause__
         for peer, message in heard:
             if (theirs := _call_in(message.cpu().numpy().tobytes()) or "step()") != call:
                 raise _error(

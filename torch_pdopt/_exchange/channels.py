@@ -14,7 +14,7 @@ Allocate = Callable[[str], Tensor]
 """Returns the buffer of that name, which is then saved with the optimizer's state."""
 
 
-class Cargo(ABC):
+class Payload(ABC):
     """Something that travels in the rounds of an overlapped exchange."""
 
     @abstractmethod
@@ -25,7 +25,7 @@ class Cargo(ABC):
         """Take in the messages that followed ``step``, once they have arrived."""
 
 
-class Channel(Cargo):
+class Channel(Payload):
     """Keeps, for each edge, a pair of values on which both of its ends agree exactly."""
 
     source: Tensor

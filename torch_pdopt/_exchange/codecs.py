@@ -25,7 +25,7 @@ Use = Callable[[Tensor], None]
 Pair = tuple[Tensor, Tensor]
 
 
-class _Room(NamedTuple):
+class _Scratch(NamedTuple):
     """Two temporaries of each kind; or ``None``, for compiled code."""
 
     floats: Any = (None, None)
@@ -49,10 +49,10 @@ class Workspace:
         """The gap is formed in the first."""
         return self._bucket.stage("gap", block), self._bucket.stage("spare", block)
 
-    def room(self, block: Block) -> _Room:
+    def room(self, block: Block) -> _Scratch:
         codes, columns = self._memory
         fitted = block.fitted(codes[0]), block.fitted(codes[1])
-        return _Room(self.floats(block), fitted, columns[:, : block.shape[0]].unbind())
+        return _Scratch(self.floats(block), fitted, columns[:, : block.shape[0]].unbind())
 
 
 class Codec(ABC):
@@ -145,22 +145,22 @@ class Quantized(Codec):
         self._units = [like.new_full((), sign * 2.0 ** (bits - 8)) for sign in (1, -1)]
         self._encode: Callable[..., None] = _device.compiled(_encode, None) if compiled else _encode
         self._decode: Callable[..., None] = _device.compiled(_decode, None) if compiled else _decode
-        self._room = _Room() if compiled else workspace.room(block)
+        self._scratch_space = _Scratch() if compiled else workspace.room(block)
 
     def encode(self, x: Tensor, r: Tensor, side: int, seed: int) -> Tensor:
-        self._encode(x, r, self._fields[side], self._bits, self._room)
+        self._encode(x, r, self._fields[side], self._bits, self._scratch_space)
         return self._messages[side]
 
     def decode(self, r: Tensor, side: int, seed: int, use: Use) -> None:
-        self._decode(r, self._fields, self._bits, self._units[side], use, self._room)
+        self._decode(r, self._fields, self._bits, self._units[side], use, self._scratch_space)
 
 
-def _encode(x: Tensor, r: Tensor, message: Fields, bits: int, room: _Room) -> None:
+def _encode(x: Tensor, r: Tensor, message: Fields, bits: int, room: _Scratch) -> None:
     _rows.encode(torch.sub(x, r, out=room.floats[0]), message, bits, room.codes[0], room.columns[0])
 
 
 def _decode(
-    r: Tensor, messages: list[Fields], bits: int, unit: Tensor, use: Use, room: _Room
+    r: Tensor, messages: list[Fields], bits: int, unit: Tensor, use: Use, room: _Scratch
 ) -> None:
     """``unit`` turns a raised level into a level, with the sign that this side gives the gap."""
     low, high = (_rows.raised_levels(messages[i].packed, bits, room.codes[i]) for i in range(2))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_pdopt._host import piece_size, pieces
 from torch_pdopt._transport import Message, PeerError, Transport
-from torch_pdopt._transport.base import SilenceError
+from torch_pdopt._transport.base import TransferError
 
 _PIECE_BYTES = 1 << 22
 _streams = itertools.count()
@@ -37,7 +37,7 @@ def rebuild_error(description: str) -> Exception:
 
 
 @contextmanager
-def together(transport: Ranks) -> Iterator[None]:
+def raise_on_all_ranks(transport: Ranks) -> Iterator[None]:
     """Run a block on every rank. If it raises on one, it raises on all."""
     try:
         yield
@@ -171,8 +171,8 @@ def _windows(data: bytearray) -> Iterator[Tensor]:
 def _transfer(transport: Transport, sends: list[Message], receives: list[Message]) -> None:
     try:
         transport.post(sends, receives).wait()
-    except SilenceError as silence:
+    except TransferError as failure:
         raise PeerError(
-            f"rank {transport.rank} and rank {silence.peers[0]} could not pass a checkpoint "
-            f"between them ({silence})"
-        ) from silence
+            f"rank {transport.rank} and rank {failure.peers[0]} could not pass a checkpoint "
+            f"between them ({failure})"
+        ) from failure

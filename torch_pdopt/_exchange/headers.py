@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torch_pdopt import _device
 from torch_pdopt._exchange import calls
-from torch_pdopt._exchange.wire import Wire
+from torch_pdopt._exchange.communicator import Communicator
 from torch_pdopt._transport import Message, PeerError, Transfer
-from torch_pdopt._transport.base import SilenceError
+from torch_pdopt._transport.base import TransferError
 
 # A header holds the step, the layout's digest, the values' digest (in an introduction only),
 # and then the dual step that its sender proposes for each parameter group.
@@ -27,22 +27,27 @@ class Headers:
     """
 
     def __init__(
-        self, wire: Wire, late: _device.LateReader, peers: Sequence[int], layout: int, groups: int
+        self,
+        comm: Communicator,
+        deferred: _device.DeferredChecks,
+        peers: Sequence[int],
+        layout: int,
+        groups: int,
     ) -> None:
-        self._wire, self._late, self._layout = wire, late, layout
-        self._rank, device = wire.transport.rank, wire.transport.control_device
+        self._comm, self._deferred, self._layout = comm, deferred, layout
+        self._rank, device = comm.transport.rank, comm.transport.control_device
         self._headers = {
             rank: torch.zeros(_PROPOSALS + groups, dtype=torch.float64, device=device)
             for rank in (self._rank, *peers)
         }
         self._agreed: dict[int, list[float] | Tensor] = {}
-        wire.lane.header_bytes = self._headers[self._rank].nbytes
+        comm.queues.header_bytes = self._headers[self._rank].nbytes
 
-    def introduce(
+    def handshake(
         self, peers: list[int], step: int, proposals: list[float], values: int, during: int
     ) -> list[int]:
         """Trade headers at once. Returns the peers whose ``values`` differ from this rank's."""
-        self._wire.wait(self.post(peers, step, proposals, values), during)
+        self._comm.wait(self.post(peers, step, proposals, values), during)
         heard = {peer: self._headers[peer].tolist() for peer in peers}
         for peer in peers:
             self._check(peer, step, False, heard[peer])
@@ -55,17 +60,17 @@ class Headers:
         own = self._headers[self._rank]
         own.copy_(_device.upload([step, self._layout, values, *proposals], own.dtype, own.device))
         sends = [Message(peer, own) for peer in peers]
-        return self._wire.post(sends, [Message(peer, self._headers[peer]) for peer in peers])
+        return self._comm.post(sends, [Message(peer, self._headers[peer]) for peer in peers])
 
     def receive(self, transfer: Transfer | None, peers: list[int], step: int) -> None:
         """Finish ``post``. Headers on a GPU are checked a few steps late."""
-        self._wire.wait(transfer, step)
+        self._comm.wait(transfer, step)
         for peer in peers:
             header, check = self._headers[peer], partial(self._check, peer, step, True)
             if _device.on_host(header.device):
                 check(header.tolist())
             else:
-                self._late.submit(step, header, check)
+                self._deferred.submit(step, header, check)
 
     def dual_steps(self, peer: int) -> list[float] | Tensor:
         """The smaller of the two ends' proposals. Were they to differ, ``Σμ`` would drift."""
@@ -85,9 +90,9 @@ class Headers:
 
     def _check(self, peer: int, step: int, ordinary: bool, header: list[float] | None) -> None:
         if header is None:
-            silence = SilenceError([peer], "timed out on the device")
-            raise self._wire.transport.explain(silence, step)
-        calls.refuse_notice(self._wire.transport, peer, step, struct.pack("<2d", *header[:2]))
+            failure = TransferError([peer], "timed out on the device")
+            raise self._comm.transport.explain(failure, step)
+        calls.refuse_notice(self._comm.transport, peer, step, struct.pack("<2d", *header[:2]))
         if header[_STEP] != step:
             raise PeerError(
                 f"rank {peer} has taken {header[_STEP]:.0f} steps but rank {self._rank} has taken "

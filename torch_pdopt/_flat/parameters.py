@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._flat.plan import Block, Packing, Plan, is_sharded, local
+from torch_pdopt._flat.layout import Block, FlatLayout, Packing, is_sharded, local
 
 Gradients = Sequence[Tensor | None]
 """One for each parameter, in its shape. ``None`` counts as zero."""
 
 
-class _Route(NamedTuple):
+class _Stage(NamedTuple):
     """A tensor for a block, and the places in it of the block's pieces and of its padding."""
 
     block: Tensor
@@ -31,7 +31,7 @@ def _kind(tensor: Tensor) -> tuple[Any, ...]:
     return tensor.dtype, tensor.device, tensor.shape, tensor.stride()
 
 
-class FlatParameters(Plan):
+class FlatParameters(FlatLayout):
     """Parameters of one dtype and device, as a vector in at least float32.
 
     An update works block by block, between ``open`` and ``commit``. A block of a large parameter
@@ -51,13 +51,13 @@ class FlatParameters(Plan):
         self._kinds = [_kind(tensor) for tensor in tensors]
         self._addresses: list[int] = []
         self._stages: dict[str, Tensor] = {}
-        self._routes: dict[tuple[Block, str], _Route] = {}
-        self.follow()
+        self._block_stages: dict[tuple[Block, str], _Stage] = {}
+        self.refresh()
         self.master: Tensor | None = None
         if self.dtype != tensors[0].dtype:
             self.master = self.read()
 
-    def follow(self) -> bool:
+    def refresh(self) -> bool:
         """Catch up with swapped ``.data``. False if a parameter was cast, moved or reshaped."""
         tensors = [local(param) for param in self.params]
         if list(map(_kind, tensors)) != self._kinds:
@@ -73,7 +73,7 @@ class FlatParameters(Plan):
 
     def stage(self, name: str, block: Block) -> Tensor:
         """A temporary that all the blocks share."""
-        return self._route(block, name).block
+        return self._stage(block, name).block
 
     # The whole vector at once.
 
@@ -114,16 +114,16 @@ class FlatParameters(Plan):
 
     def commit(self, block: Block) -> None:
         if not self.in_place(block):
-            torch._foreach_copy_(self._pieces[block], self._route(block, "values").places)
+            torch._foreach_copy_(self._pieces[block], self._stage(block, "values").places)
 
     def add_staged(self, block: Block, name: str, scale: float) -> None:
         """Add a stage to a block that is not ``in_place``, without gathering and scattering it."""
-        torch._foreach_add_(self._pieces[block], self._route(block, name).places, alpha=scale)
+        torch._foreach_add_(self._pieces[block], self._stage(block, name).places, alpha=scale)
 
     def push(self) -> None:
         """End a step: show the master copy, and tell autograd that the parameters have changed."""
         for block in self.blocks if self.master is not None else ():
-            torch._foreach_copy_(self._pieces[block], self._route(block, "master").places)
+            torch._foreach_copy_(self._pieces[block], self._stage(block, "master").places)
         torch.autograd.graph.increment_version(self.params)
 
     def in_place(self, block: Block) -> bool:
@@ -146,14 +146,14 @@ class FlatParameters(Plan):
         whole = self._as_block(pieces, block)
         if whole is not None and whole.dtype == self.dtype:
             return whole
-        route = self._route(block, "gradients")
+        stage = self._stage(block, "gradients")
         if present := [i for i, piece in enumerate(pieces) if piece is not None]:
             if len(present) == len(pieces):
-                return route.fill(pieces)
-            route.block.zero_()
-            torch._foreach_copy_([route.places[i] for i in present], [pieces[i] for i in present])
-            return route.block
-        return route.block.zero_()
+                return stage.fill(pieces)
+            stage.block.zero_()
+            torch._foreach_copy_([stage.places[i] for i in present], [pieces[i] for i in present])
+            return stage.block
+        return stage.block.zero_()
 
     def _pieces_of(self, tensors: Gradients, block: Block) -> list[Any]:
         """Whole parameters keep their shape, and parts of one are flat."""
@@ -171,20 +171,20 @@ class FlatParameters(Plan):
 
     def _gather(self, block: Block) -> Tensor:
         whole = self._own_memory[block]
-        return self._route(block, "values").fill(self._pieces[block]) if whole is None else whole
+        return self._stage(block, "values").fill(self._pieces[block]) if whole is None else whole
 
     def _take_edits(self, flat: Tensor) -> None:
         for block in self.blocks:
             wide, narrow = block.of(flat), self._gather(block)
             torch.where(wide.to(narrow.dtype) == narrow, wide, narrow, out=wide)
 
-    def _route(self, block: Block, name: str) -> _Route:
-        if (block, name) not in self._routes:
-            self._routes[block, name] = self._new_route(block, name)
-        return self._routes[block, name]
+    def _stage(self, block: Block, name: str) -> _Stage:
+        if (block, name) not in self._block_stages:
+            self._block_stages[block, name] = self._new_stage(block, name)
+        return self._block_stages[block, name]
 
     @torch.inference_mode(False)  # an evaluation may get here first, but steps write the stage
-    def _new_route(self, block: Block, name: str) -> _Route:
+    def _new_stage(self, block: Block, name: str) -> _Stage:
         if name == "master" and self.master is not None:
             tensor = block.of(self.master)
         else:
@@ -200,7 +200,7 @@ class FlatParameters(Plan):
         gaps = ((a.stop, b.start) for a, b in pairwise([*spans, slice(len(block), None)]))
         padding = [flat[start:stop] for start, stop in gaps if start < stop]
         zeros = flat.new_zeros(_device.ROW)
-        return _Route(tensor, places, padding, [zeros[: len(gap)] for gap in padding])
+        return _Stage(tensor, places, padding, [zeros[: len(gap)] for gap in padding])
 
 
 def gradient_of(param: Tensor) -> Tensor | None:

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-LANES = 4  # older optimizers are forgotten, on all ranks alike
+REMEMBERED_OPTIMIZERS = 4  # older optimizers are forgotten, on all ranks alike
 
 
 class PeerError(RuntimeError):
     """Another rank died, stalled, finished early or fell out of step."""
 
 
-class SilenceError(Exception):
+class TransferError(Exception):
     """A transfer did not complete. The exchange words this as a ``PeerError``."""
 
     def __init__(self, peers: Sequence[int], reason: str) -> None:
@@ -35,7 +35,7 @@ class Transfer(ABC):
 
     @abstractmethod
     def wait(self) -> None:
-        """Finish the batch or raise ``SilenceError``. Call it once."""
+        """Finish the batch or raise ``TransferError``. Call it once."""
 
 
 class Transport(ABC):
@@ -54,7 +54,7 @@ class Transport(ABC):
     members: Sequence[int] = ()
     """The ranks' numbers in ``torch.distributed``, if that is what connects them."""
     stream = 0
-    lanes: deque[Any]
+    recent_queues: deque[Any]
     """Those of this rank's latest optimizers, whichever transport to these ranks they use."""
 
     @abstractmethod
@@ -84,11 +84,11 @@ class Transport(ABC):
         """Overwrite ``tensor`` with rank 0's."""
 
     @abstractmethod
-    def leave_note(self, text: str) -> None:
+    def publish_error(self, text: str) -> None:
         """Say why this rank stopped, for those who will wait for it. ``""`` withdraws that."""
 
     @abstractmethod
-    def read_note(self, peer: int) -> str: ...
+    def read_error(self, peer: int) -> str: ...
 
     def use_stream(self, stream: int) -> None:
         """Keep messages apart from those of other optimizers, where the network has tags."""
@@ -100,17 +100,17 @@ class Transport(ABC):
     def prepare(self, device: torch.device, peers: Sequence[int]) -> None:  # noqa: B027
         """Get ready to carry tensors on ``device`` to these peers. All ranks must call it."""
 
-    def explain(self, silence: SilenceError, step: int) -> PeerError:
+    def explain(self, failure: TransferError, step: int) -> PeerError:
         """Name the silent rank and the step, and the root cause if that rank left one."""
-        who = " or ".join(f"rank {peer}" for peer in silence.peers)
+        who = " or ".join(f"rank {peer}" for peer in failure.peers)
         text = f"{who} did not complete the exchange of step {step} with rank {self.rank}"
-        if note := next(filter(None, map(self.read_note, silence.peers)), None):
+        if note := next(filter(None, map(self.read_error, failure.peers)), None):
             # Keep the root of a long chain, which is the part that helps.
             text += f". It had stopped: {note.rpartition('. It had stopped: ')[2]}"
         else:
             text += (
-                f" ({silence}). It has died, stalled or run out of batches; every rank must "
+                f" ({failure}). It has died, stalled or run out of batches; every rank must "
                 "call step() equally often"
             )
-        self.leave_note(text)
+        self.publish_error(text)
         return PeerError(text)

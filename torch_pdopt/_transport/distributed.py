@@ -18,39 +18,46 @@ import torch.distributed as dist
 from torch import Tensor
 from torch._C._distributed_c10d import AllgatherOptions
 
-from torch_pdopt._transport.base import LANES, Message, PeerError, SilenceError, Transfer, Transport
+from torch_pdopt._transport.base import (
+    REMEMBERED_OPTIMIZERS,
+    Message,
+    PeerError,
+    Transfer,
+    TransferError,
+    Transport,
+)
 from torch_pdopt._transport.waiting import interruptibly
 
 _FIRST_TAG = 0x7D00  # clear of the small tags that users pick
-_NOTE_PATIENCE = 1.0  # seconds that a failing rank may spend on the store
-_PATIENCE_AFTER_FAILURE = 5.0
+_STORE_TIMEOUT = 1.0  # seconds that a failing rank may spend on the store
+_TIMEOUT_AFTER_FAILURE = 5.0
 
 _failed: set[int] = set()
 """The tags of the transports whose last step or collective went wrong."""
 
-_lanes: weakref.WeakKeyDictionary[Any, deque[Any]] = weakref.WeakKeyDictionary()
+_queues_by_group: weakref.WeakKeyDictionary[Any, deque[Any]] = weakref.WeakKeyDictionary()
 """By process group."""
 
-_lent: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
+_aliases: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
 
 
-def _lend(tensor: Tensor) -> Tensor:
+def _tracked_alias(tensor: Tensor) -> Tensor:
     """An alias for a collective to use, which dies when the backend lets go of it."""
     alias = tensor.detach()
     if alias.is_cpu:
-        _lent[id(alias)] = alias
+        _aliases[id(alias)] = alias
     return alias
 
 
 @atexit.register
-def _await_lent_tensors() -> None:
+def _await_aliases() -> None:
     """A gloo thread frees them after ``wait`` returns, and aborts if Python is exiting."""
     deadline = time.monotonic() + 2
-    while _lent and time.monotonic() < deadline:
+    while _aliases and time.monotonic() < deadline:
         time.sleep(0.001)
 
 
-class _Traffic:
+class _InFlight:
     """What a transport has in flight. It outlives the transport, so that this can be finished."""
 
     def __init__(self) -> None:
@@ -61,8 +68,8 @@ class _Traffic:
         """Finish what was posted: dropping a send would break the neighbour that awaits it."""
         if os.getpid() != self._owner:  # a forked data-loader worker
             return
-        failed, deadline = crashing(), time.monotonic() + _PATIENCE_AFTER_FAILURE
-        with contextlib.suppress(SilenceError):
+        failed, deadline = crashing(), time.monotonic() + _TIMEOUT_AFTER_FAILURE
+        with contextlib.suppress(TransferError):
             while self.batches:
                 if failed:
                     self.batches[0].timeout = deadline - time.monotonic()
@@ -82,14 +89,14 @@ def longest_timeout() -> float:
 
 def drain_all() -> None:
     for transport in list(_TRANSPORTS):
-        transport._traffic.drain()
+        transport._in_flight.drain()
 
 
 class _Batch(Transfer):
     def __init__(self, in_flight: list["_Batch"], timeout: float) -> None:
         self.works: list[tuple[list[int], Any, bool]] = []  # peers, handle, whether it blocks
         self.staged: list[tuple[Tensor, Tensor]] = []  # device tensor, host copy
-        self.failure: SilenceError | None = None
+        self.failure: TransferError | None = None
         self.timeout = timeout
         self._in_flight = in_flight
         in_flight.append(self)
@@ -114,9 +121,9 @@ class _Batch(Transfer):
                 else:
                     work.wait()  # NCCL: a timeout here would block the host
             except RuntimeError as error:
-                late = time.monotonic() >= deadline - 0.01
-                reason = f"timed out after {self.timeout:g} s" if late else "connection lost"
-                raise SilenceError(peers, reason) from error
+                timed_out = time.monotonic() >= deadline - 0.01
+                reason = f"timed out after {self.timeout:g} s" if timed_out else "connection lost"
+                raise TransferError(peers, reason) from error
         if self.failure is not None:
             raise self.failure
 
@@ -150,12 +157,14 @@ class DistributedTransport(Transport):
             self.control_device = torch.device("cuda", torch.cuda.current_device())
         self.timeout = _timeout_of(self._backend(self.control_device.type)).total_seconds()
         self._nccl = self._backend("cuda") if self._backends.get("cuda") == "nccl" else None
-        self.lanes = _lanes.setdefault(self._group, deque(maxlen=LANES))
+        self.recent_queues = _queues_by_group.setdefault(
+            self._group, deque(maxlen=REMEMBERED_OPTIMIZERS)
+        )
         self._prepared: set[str] = set()
         self._staging: dict[tuple[int, int], Tensor] = {}
-        self._traffic = _Traffic()
+        self._in_flight = _InFlight()
         _TRANSPORTS.add(self)
-        weakref.finalize(self, self._traffic.drain)
+        weakref.finalize(self, self._in_flight.drain)
 
     @property
     def _tag(self) -> int:
@@ -209,7 +218,7 @@ class DistributedTransport(Transport):
         return self._staging[key]
 
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer:
-        batch = _Batch(self._traffic.batches, self.timeout)
+        batch = _Batch(self._in_flight.batches, self.timeout)
         by_device: dict[torch.device, list[tuple[Message, bool]]] = {}
         filled: set[int] = set()
         for sending, messages in ((True, sends), (False, receives)):
@@ -249,7 +258,7 @@ class DistributedTransport(Transport):
             try:
                 work = start([tensor], peer, self._tag)
             except RuntimeError:
-                batch.failure = SilenceError([peer], "connection lost")
+                batch.failure = TransferError([peer], "connection lost")
             else:
                 batch.works.append(([peer], work, True))
 
@@ -276,7 +285,10 @@ class DistributedTransport(Transport):
         tensor = tensor.to(self.control_device)
         gathered = [torch.empty_like(tensor) for _ in range(self.world_size)]
         self._collective(
-            self._group.allgather, AllgatherOptions(), [list(map(_lend, gathered))], [_lend(tensor)]
+            self._group.allgather,
+            AllgatherOptions(),
+            [list(map(_tracked_alias, gathered))],
+            [_tracked_alias(tensor)],
         )
         return [part.cpu() for part in gathered]
 
@@ -289,7 +301,7 @@ class DistributedTransport(Transport):
 
     def _in_place(self, run: Callable[..., Any], options: Any, tensor: Tensor) -> None:
         wire = tensor.to(self._wire_device(tensor))
-        self._collective(run, options, [_lend(wire)])
+        self._collective(run, options, [_tracked_alias(wire)])
         if wire is not tensor:
             tensor.copy_(wire)
 
@@ -311,17 +323,17 @@ class DistributedTransport(Transport):
 
         thread = threading.Thread(target=run, daemon=True)
         thread.start()
-        thread.join(_NOTE_PATIENCE)
+        thread.join(_STORE_TIMEOUT)
         return result[-1]
 
-    def leave_note(self, text: str) -> None:
+    def publish_error(self, text: str) -> None:
         (_failed.add if text else _failed.discard)(self._tag)
         self._with_store(lambda store: store.set(f"pdopt-note-{self.rank}", text))
 
-    def read_note(self, peer: int) -> str:
+    def read_error(self, peer: int) -> str:
         def poll(store: Any) -> str | None:
             # A rank that times out drops its connections just before it leaves its note.
-            key, deadline = f"pdopt-note-{peer}", time.monotonic() + _NOTE_PATIENCE / 2
+            key, deadline = f"pdopt-note-{peer}", time.monotonic() + _STORE_TIMEOUT / 2
             while time.monotonic() < deadline:
                 if store.check([key]):
                     return store.get(key).decode()

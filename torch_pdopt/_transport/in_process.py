@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _rng
-from torch_pdopt._transport.base import LANES, Message, PeerError, SilenceError, Transfer, Transport
+from torch_pdopt._transport.base import (
+    REMEMBERED_OPTIMIZERS,
+    Message,
+    PeerError,
+    Transfer,
+    TransferError,
+    Transport,
+)
 
 Result = TypeVar("Result")
 _local = threading.local()
@@ -29,11 +36,13 @@ class World:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self.lanes: list[deque[Any]] = [deque(maxlen=LANES) for _ in range(size)]
-        self.notes = [""] * size
+        self.recent_queues: list[deque[Any]] = [
+            deque(maxlen=REMEMBERED_OPTIMIZERS) for _ in range(size)
+        ]
+        self.errors = [""] * size
         self.unmatched: dict[tuple[Any, ...], deque[_Operation]] = defaultdict(deque)
-        self._meetings: dict[int, dict[int, Any]] = defaultdict(dict)
-        self._meetings_attended = [0] * size
+        self._gathers: dict[int, dict[int, Any]] = defaultdict(dict)
+        self._gathers_entered = [0] * size
         self._turns = [threading.Semaphore(0) for _ in range(size)]
         # For each agent that is still running: the ranks that it is waiting for.
         self._awaited: dict[int, Callable[[], list[int]]] = dict.fromkeys(range(size), list)
@@ -97,23 +106,23 @@ class World:
             raise _Cancelled
         if peers := awaited():
             finished = [peer for peer in peers if peer not in self._awaited]
-            raise SilenceError(finished or peers, "it has finished" if finished else "a deadlock")
+            raise TransferError(finished or peers, "it has finished" if finished else "a deadlock")
 
-    def meet(self, rank: int, value: Any) -> list[Any]:
+    def all_gather(self, rank: int, value: Any) -> list[Any]:
         """Everyone's ``value``. The caller must not change its own afterwards."""
-        number = self._meetings_attended[rank]
-        self._meetings_attended[rank] += 1
-        values = self._meetings[number]
+        number = self._gathers_entered[rank]
+        self._gathers_entered[rank] += 1
+        values = self._gathers[number]
         values[rank] = value
         if len(values) == self.size:
-            del self._meetings[number]
+            del self._gathers[number]
         try:
             self.wait(rank, lambda: [r for r in range(self.size) if r not in values])
-        except SilenceError as silence:
-            absent = silence.peers[0]
+        except TransferError as failure:
+            absent = failure.peers[0]
             raise PeerError(
                 f"rank {rank} waits for rank {absent} in a call that all ranks must make "
-                f"({self.notes[absent] or silence}). Did they take different numbers of steps?"
+                f"({self.errors[absent] or failure}). Did they take different numbers of steps?"
             ) from None
         return [values[r] for r in range(self.size)]
 
@@ -139,7 +148,7 @@ class InProcessTransport(Transport):
 
     def __init__(self, world: World, rank: int, timeout: float) -> None:
         self._world = world
-        self.lanes = world.lanes[rank]
+        self.recent_queues = world.recent_queues[rank]
         self.rank, self.world_size, self.timeout = rank, world.size, timeout
 
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer:
@@ -165,19 +174,19 @@ class InProcessTransport(Transport):
         return mine
 
     def gather_bytes(self, data: bytes) -> list[bytes]:
-        return self._world.meet(self.rank, data)
+        return self._world.all_gather(self.rank, data)
 
     def gather_objects(self, value: Any) -> list[Any]:
-        return self._world.meet(self.rank, copy.deepcopy(value))
+        return self._world.all_gather(self.rank, copy.deepcopy(value))
 
     def _collect_at_root(self, tensor: Tensor, add: bool) -> None:
-        tensors = self._world.meet(self.rank, tensor)
+        tensors = self._world.all_gather(self.rank, tensor)
         if self.rank == 0:
             for other in tensors[1:] if add else ():
                 tensor.add_(other.to(tensor.device))
             for other in tensors[1:]:
                 other.copy_(tensor)
-        self._world.meet(self.rank, None)
+        self._world.all_gather(self.rank, None)
 
     def sum_(self, tensor: Tensor) -> None:
         self._collect_at_root(tensor, add=True)
@@ -185,11 +194,11 @@ class InProcessTransport(Transport):
     def broadcast_(self, tensor: Tensor) -> None:
         self._collect_at_root(tensor, add=False)
 
-    def leave_note(self, text: str) -> None:
-        self._world.notes[self.rank] = text
+    def publish_error(self, text: str) -> None:
+        self._world.errors[self.rank] = text
 
-    def read_note(self, peer: int) -> str:
-        return self._world.notes[peer]
+    def read_error(self, peer: int) -> str:
+        return self._world.errors[peer]
 
 
 def simulate(fn: Callable[[int], Result], world_size: int) -> list[Result]:

@@ -8,12 +8,12 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-_Errand = tuple[Callable[[], Any], list[BaseException], Any]  # the last is a lock
+_Task = tuple[Callable[[], Any], list[BaseException], Any]  # the last is a lock
 
 
-def _serve(errands: "queue.SimpleQueue[_Errand]") -> None:
+def _serve(tasks: "queue.SimpleQueue[_Task]") -> None:
     while True:
-        wait, errors, done = errands.get()
+        wait, errors, done = tasks.get()
         try:
             wait()
         except BaseException as error:
@@ -23,10 +23,10 @@ def _serve(errands: "queue.SimpleQueue[_Errand]") -> None:
 
 
 @functools.cache
-def _errands(process: int) -> "queue.SimpleQueue[_Errand]":
-    errands: queue.SimpleQueue[_Errand] = queue.SimpleQueue()
-    threading.Thread(target=_serve, args=(errands,), name="pdopt-wait", daemon=True).start()
-    return errands
+def _tasks(process: int) -> "queue.SimpleQueue[_Task]":
+    tasks: queue.SimpleQueue[_Task] = queue.SimpleQueue()
+    threading.Thread(target=_serve, args=(tasks,), name="pdopt-wait", daemon=True).start()
+    return tasks
 
 
 def interruptibly(wait: Callable[[], Any]) -> None:
@@ -37,13 +37,13 @@ def interruptibly(wait: Callable[[], Any]) -> None:
         return
     errors: list[BaseException] = []
     (done := threading.Lock()).acquire()
-    _errands(os.getpid()).put((wait, errors, done))
+    _tasks(os.getpid()).put((wait, errors, done))
     try:
         # The kernel may hand a signal to another thread, which would not end a wait without limit.
         while not done.acquire(timeout=0.2):
             pass
     except BaseException:
-        _errands.cache_clear()  # that thread may never return
+        _tasks.cache_clear()  # that thread may never return
         raise
     if errors:
         raise errors.pop()

@@ -5,7 +5,7 @@ from functools import partial
 
 import torch
 
-from torch_pdopt._core.gradients.screening import Screening
+from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, heavy_ball_form
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._flat import Gradients
@@ -29,13 +29,13 @@ class D2(GossipOptimizer):
         self,
         coefficients: list[Coefficients],
         gradients: dict[Bucket, Gradients],
-        screening: Screening,
+        check: GradientCheck,
     ) -> None:
-        self._apply_rule(coefficients, {}, gradients, screening, with_prox=False)
+        self._apply_rule(coefficients, {}, gradients, check, with_prox=False)
         self._start_exchange(coefficients)
         self._exchange.finish()
         links = {bucket: self._links(bucket, self._steps + 1) for bucket in self._channels}
         # The same rule once more, with the force dropped and the momentum buffer at rest.
         at_rest = [replace(now, heavy_ball=1.0) for now in coefficients]
         drop = torch.ones((), dtype=torch.bool, device=self.param_groups[0]["params"][0].device)
-        self._apply_rule(at_rest, links, gradients, Screening(skip=drop))
+        self._apply_rule(at_rest, links, gradients, GradientCheck(skip=drop))

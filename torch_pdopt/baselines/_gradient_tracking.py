@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, heavy_ball_form
 from torch_pdopt._core.overlapped.update import Link
+from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange.channels import Channel
 from torch_pdopt.baselines._dsgd import GossipOptimizer

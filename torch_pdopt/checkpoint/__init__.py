@@ -10,22 +10,22 @@ from torch import nn
 from torch.optim import Optimizer
 
 from torch_pdopt import _rng
+from torch_pdopt._core.optimizer import DecentralizedOptimizer
 from torch_pdopt._core.ranks.levels import Job
-from torch_pdopt._core.shell import Shell
 from torch_pdopt._core.state import serialization
 from torch_pdopt._exchange import calls
 from torch_pdopt._flat import is_sharded
 from torch_pdopt._transport import PeerError, connect
-from torch_pdopt.checkpoint import _base, _files, _models, _recovery
+from torch_pdopt.checkpoint import _files, _frozen, _models, _recovery
 from torch_pdopt.checkpoint._files import FORMAT as FORMAT
 from torch_pdopt.checkpoint._files import Content, Save, prune_checkpoints
-from torch_pdopt.checkpoint._survey import Choice, Survey
+from torch_pdopt.checkpoint._index import CheckpointIndex, Selection
 
 __all__ = ["load_checkpoint", "prune_checkpoints", "save_checkpoint"]
 
 
 def _job(optimizer: Optimizer) -> Job:
-    return optimizer._job if isinstance(optimizer, Shell) else Job(connect(), [])
+    return optimizer._job if isinstance(optimizer, DecentralizedOptimizer) else Job(connect(), [])
 
 
 def _device(optimizer: Optimizer) -> torch.device | None:
@@ -54,19 +54,19 @@ def save_checkpoint(
     _files.require_loadable(extra)
     optimizer = getattr(optimizer, "optimizer", optimizer)  # as wrapped by Accelerate or Lightning
     model = _models.unwrap(model)
-    if not isinstance(optimizer, Shell):
+    if not isinstance(optimizer, DecentralizedOptimizer):
         if "step" not in extra:
             raise TypeError(f"{type(optimizer).__name__} does not count its steps; pass step=")
         return _write(directory, model, optimizer, {"optimizer": optimizer.state_dict()}, extra)
     if optimizer._is_whole():
         try:
-            with optimizer._lending_state():
+            with optimizer._state_without_copy():
                 state = optimizer.state_dict()
         except PeerError:
             save_checkpoint(directory, model, optimizer, **extra)
             raise
         return _write(directory, model, optimizer, {"optimizer": state}, extra)
-    rescue = {"optimizer": optimizer._sound_state(), "rescue": True}
+    rescue = {"optimizer": optimizer._rescue_state(), "rescue": True}
     return _write(directory, model, optimizer, rescue, extra)
 
 
@@ -78,17 +78,17 @@ def _write(
     extra: dict[str, Any],
 ) -> Path:
     job, own = _job(optimizer), set(optimizer.state)
-    if isinstance(optimizer, Shell):
-        step, lineage = optimizer._steps_before_reset + optimizer._steps, optimizer._lineage_in(job)
+    if isinstance(optimizer, DecentralizedOptimizer):
+        step, run_id = optimizer._steps_before_reset + optimizer._steps, optimizer._run_id_in(job)
         own |= optimizer._local_params
     else:
-        step, lineage = extra["step"], ""
+        step, run_id = extra["step"], ""
     folder = Path(directory, _files.folder(job.slot, job.slots))
     path = folder / Save(step, job.transport.world_size).name(job.transport.rank)
     if "rescue" in content and path.exists():  # the whole state of that step is worth more
         return path
-    content.update(lineage=lineage, random_state=_rng.snapshot(_device(optimizer)), extra=extra)
-    return _files.write(path, {**content, **_base.split_off(folder, model, own)})
+    content.update(lineage=run_id, random_state=_rng.snapshot(_device(optimizer)), extra=extra)
+    return _files.write(path, {**content, **_frozen.split_off(folder, model, own)})
 
 
 def load_checkpoint(
@@ -111,14 +111,17 @@ def load_checkpoint(
     job = _job(optimizer)
     with (
         optimizer._collective("load_checkpoint()")
-        if isinstance(optimizer, Shell)
+        if isinstance(optimizer, DecentralizedOptimizer)
         else calls.collective(job.transport, "load_checkpoint()")
     ):
         return _load(Path(directory), _models.unwrap(model), optimizer, job)
 
 
 def _load(directory: Path, model: nn.Module, optimizer: Optimizer, job: Job) -> dict[str, Any]:
-    transport, shell = job.transport, optimizer if isinstance(optimizer, Shell) else None
+    transport, shell = (
+        job.transport,
+        optimizer if isinstance(optimizer, DecentralizedOptimizer) else None,
+    )
 
     def check(content: Content, path: Path) -> None:
         _models.require_fit(content, model, path)
@@ -132,44 +135,49 @@ def _load(directory: Path, model: nn.Module, optimizer: Optimizer, job: Job) -> 
             except ValueError as error:
                 raise ValueError(f"{path} does not fit this optimizer: {error}") from error
 
-    choice = Survey(directory, job, any(map(is_sharded, model.parameters())), check).choose()
-    content, path = _recovery.hand_out(choice, directory, transport)
-    obstacle = _obstacle(choice, content, shell, transport.world_size)
-    if obstacle:
+    selection = CheckpointIndex(
+        directory, job, any(map(is_sharded, model.parameters())), check
+    ).choose()
+    content, path = _recovery.distribute(selection, directory, transport)
+    why_inexact = _why_inexact(selection, content, shell, transport.world_size)
+    if why_inexact:
         own, portable = (shell._local_params, shell._portable_state) if shell else (set(), ())
-        _recovery.catch_up(content, choice, transport)
-        _recovery.take_means(content, choice, transport, model, own, portable)
-    _base.rejoin(content, path.parent, model, transport)
+        _recovery.catch_up(content, selection, transport)
+        _recovery.take_means(content, selection, transport, model, own, portable)
+    _frozen.rejoin(content, path.parent, model, transport)
     changes, live = _models.changes(model, content["model"]), _models.weights_of(model)
     weights = _models.leaving_out(_models.on_host(live, changes), live.keys() - changes)["model"]
     _models.load_weights(model, changes)
     try:
-        if shell is not None and obstacle:
+        if shell is not None and why_inexact:
             shell._load(content["optimizer"], portable_only=True)
         else:
             optimizer.load_state_dict(content["optimizer"])
     except ValueError as error:
         _models.load_weights(model, weights)
         raise ValueError(f"{path} does not fit this optimizer: {error}") from error
-    if content["name"] == Save(choice.save.step, transport.world_size).name(transport.rank):
+    if content["name"] == Save(selection.save.step, transport.world_size).name(transport.rank):
         _rng.restore(content["random_state"], _device(optimizer))
-    if shell is not None and obstacle:
+    if shell is not None and why_inexact:
         warnings.warn(
-            f"cannot resume exactly, since {obstacle}. Restarting at step {choice.save.step} from "
-            f"the mean weights and momentum of {len(choice.copies)} of the "
-            f"{choice.save.world_size} ranks that saved it, with zero duals",
+            f"cannot resume exactly, since {why_inexact}. Restarting at step "
+            f"{selection.save.step} from the mean weights and momentum of "
+            f"{len(selection.copies)} of the {selection.save.world_size} ranks that saved it, "
+            "with zero duals",
             stacklevel=3,
         )
     return content["extra"]
 
 
-def _obstacle(choice: Choice, content: Content, shell: Shell | None, world_size: int) -> str | None:
+def _why_inexact(
+    selection: Selection, content: Content, shell: DecentralizedOptimizer | None, world_size: int
+) -> str | None:
     """Why the run cannot continue exactly, if it cannot."""
-    if choice.save.world_size != world_size:
-        return f"the world size has changed from {choice.save.world_size} to {world_size}"
-    if lost := [rank for rank in range(world_size) if rank not in choice.copies]:
+    if selection.save.world_size != world_size:
+        return f"the world size has changed from {selection.save.world_size} to {world_size}"
+    if lost := [rank for rank in range(world_size) if rank not in selection.copies]:
         return f"no node has a sound file of rank {lost[0]}"
-    if choice.rescues:
+    if selection.rescues:
         return "the files were written after a failure"
     if shell is None:
         return None

@@ -13,13 +13,13 @@ from torch_pdopt._host import piece_size, pieces
 from torch_pdopt._transport import Transport
 from torch_pdopt.checkpoint import _files
 from torch_pdopt.checkpoint._files import Content
-from torch_pdopt.checkpoint._survey import Choice
+from torch_pdopt.checkpoint._index import Selection
 
 
-def hand_out(choice: Choice, directory: Path, transport: Transport) -> tuple[Content, Path]:
+def distribute(selection: Selection, directory: Path, transport: Transport) -> tuple[Content, Path]:
     """This rank's own file, wherever it lies; or the first survivor's, if its own is lost."""
-    first = next(iter(choice.copies.values()))
-    wanted = [choice.copies.get(rank, first) for rank in range(transport.world_size)]
+    first = next(iter(selection.copies.values()))
+    wanted = [selection.copies.get(rank, first) for rank in range(transport.world_size)]
     remote = [rank for rank, copy in enumerate(wanted) if rank not in copy.holders]
     received = collectives.deliver(
         transport,
@@ -28,21 +28,21 @@ def hand_out(choice: Choice, directory: Path, transport: Transport) -> tuple[Con
     )
     copy = wanted[transport.rank]
     path = directory / copy.name
-    with collectives.together(transport):
+    with collectives.raise_on_all_ranks(transport):
         if received:
             content = _files.loads(received.popitem()[1])
         else:
-            content = choice.contents.get(copy.rank) or _files.read(path)
+            content = selection.contents.get(copy.rank) or _files.read(path)
     return content, path
 
 
-def catch_up(content: Content, choice: Choice, transport: Transport) -> None:
+def catch_up(content: Content, selection: Selection, transport: Transport) -> None:
     """Give a file of an earlier step the newest one's step, settings and ``extra``."""
-    newest = next(iter(choice.copies.values()))
-    is_behind = not content["name"].startswith(choice.save.prefix)
+    newest = next(iter(selection.copies.values()))
+    is_behind = not content["name"].startswith(selection.save.prefix)
 
     def progress(_: int) -> bytes:
-        source = choice.contents[newest.rank]
+        source = selection.contents[newest.rank]
         return _files.dumps((source["extra"], source["optimizer"]["param_groups"]))
 
     behind = [rank for rank, flag in enumerate(transport.gather(is_behind)) if flag]
@@ -57,7 +57,7 @@ def catch_up(content: Content, choice: Choice, transport: Transport) -> None:
 
 def take_means(
     content: Content,
-    choice: Choice,
+    selection: Selection,
     transport: Transport,
     model: nn.Module,
     own: Collection[Tensor],
@@ -84,7 +84,7 @@ def take_means(
         state = [entry[name] for entry in entries for name in portable if name in entry]
         return [*(source["model"][key] for key in keys), *state]
 
-    targets, sources = tensors(content), list(map(tensors, choice.contents.values()))
+    targets, sources = tensors(content), list(map(tensors, selection.contents.values()))
     shapes = {str([tuple(t.shape) for t in each]) for each in (targets, *sources)}
     collectives.require_agreement(transport, {"the shapes that were saved": str(sorted(shapes))})
     # In float64, so that the mean of equal values, such as frozen weights, is that very value.
@@ -93,6 +93,6 @@ def take_means(
         for place, *parts in zip(*(pieces(each, size) for each in (mean, *saved)), strict=True):
             total = sum(parts, torch.zeros(place.shape, dtype=torch.float64))
             transport.sum_(total)
-            place.copy_(total.div_(len(choice.copies)))
+            place.copy_(total.div_(len(selection.copies)))
     for target, mean in zip(targets, means, strict=True):  # only now, as tied weights repeat
         target.copy_(mean)

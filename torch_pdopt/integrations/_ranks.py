@@ -12,22 +12,22 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_pdopt._core.optimizer import DecentralizedOptimizer
 from torch_pdopt._core.ranks import averaging
-from torch_pdopt._core.shell import Shell
 from torch_pdopt._exchange import calls, collectives
 from torch_pdopt._transport import Transport, connect
 from torch_pdopt.checkpoint import _files, _models
 
-_in_mean_model: weakref.WeakSet[Shell] = weakref.WeakSet()
+_in_mean_model: weakref.WeakSet[DecentralizedOptimizer] = weakref.WeakSet()
 
 
-def shells(optimizers: Iterable[Any]) -> list[Shell]:
+def shells(optimizers: Iterable[Any]) -> list[DecentralizedOptimizer]:
     """The optimizers of this library, without the framework's wrappers."""
     unwrapped = (getattr(optimizer, "optimizer", optimizer) for optimizer in optimizers)
-    return [optimizer for optimizer in unwrapped if isinstance(optimizer, Shell)]
+    return [optimizer for optimizer in unwrapped if isinstance(optimizer, DecentralizedOptimizer)]
 
 
-def require_shell(optimizer: Any, adapter: str) -> None:
+def require_decentralized(optimizer: Any, adapter: str) -> None:
     if not shells([optimizer]):
         raise TypeError(
             f"{type(getattr(optimizer, 'optimizer', optimizer)).__name__} does not communicate, so "
@@ -56,11 +56,15 @@ def warn_of_dropped(settings: dict[str, Any]) -> None:
 
 def share_constants(model: nn.Module) -> None:
     """What DDP's wrapper would have done for the buffers and the frozen parameters."""
-    own = {param for shell in Shell._live for param in (*shell._local_params, *shell.state)}
+    own = {
+        param
+        for shell in DecentralizedOptimizer._live
+        for param in (*shell._local_params, *shell.state)
+    }
     averaging.share_constants(everyone(), model, own)
 
 
-def take_on(model: nn.Module, optimizers: Iterable[Any]) -> None:
+def attach(model: nn.Module, optimizers: Iterable[Any]) -> None:
     """Start from rank 0's weights as they are now; it may have loaded some meanwhile."""
     for shell in shells(optimizers):
         shell._watch(model)
@@ -79,11 +83,11 @@ def no_sync(optimizers: Iterable[Any]) -> Iterator[None]:
 
 
 @contextmanager
-def lending_states(optimizers: Iterable[Any]) -> Iterator[None]:
+def states_without_copy(optimizers: Iterable[Any]) -> Iterator[None]:
     """For a save, which writes each ``state_dict`` out at once and so needs no copy of it."""
     with ExitStack() as stack:
         for shell in shells(optimizers):
-            stack.enter_context(shell._lending_state())
+            stack.enter_context(shell._state_without_copy())
         yield
 
 
@@ -131,14 +135,14 @@ def own_state(
     ``companions`` differ between ranks too: a scheduler that watches the loss, a loss scale.
     """
     ours = shells(optimizers)
-    with lending_states(ours):
+    with states_without_copy(ours):
         states = [shell.state_dict() for shell in ours]
     weights = model.state_dict()
     frozen = _models.frozen_keys(model, _own(ours))
     digests = {key: collectives.digest([weights[key]]) for key in frozen}
     alike = digests.keys() - collectives.differing_keys(everyone(), digests)
     return {
-        "lineage": [shell._lineage[0] for shell in ours],
+        "lineage": [shell._run_id[0] for shell in ours],
         **_models.leaving_out(weights, sorted(alike)),
         "optimizers": states,
         "companions": [each.state_dict() for each in companions if each is not None],
@@ -157,14 +161,14 @@ def restore(
         target.load_state_dict(saved)
 
 
-def sealed(data: bytes | bytearray) -> Tensor:
+def to_tensor(data: bytes | bytearray) -> Tensor:
     """What ``torch.save`` wrote, as a tensor that can be stored without being unpickled."""
     return torch.frombuffer(
         data if isinstance(data, bytearray) else bytearray(data), dtype=torch.uint8
     )
 
 
-def unsealed(tensor: Tensor, weights_only: bool | None) -> Any:
+def from_tensor(tensor: Tensor, weights_only: bool | None) -> Any:
     return torch.load(io.BytesIO(tensor.cpu().numpy().data), "cpu", weights_only=weights_only)
 
 
@@ -175,16 +179,16 @@ def _path(directory: str | os.PathLike[str]) -> Path:
 
 def write(directory: str | os.PathLike[str], state: dict[str, Any]) -> None:
     """Returns once every rank has written its file."""
-    with collectives.together(everyone()):
+    with collectives.raise_on_all_ranks(everyone()):
         _files.write(_path(directory), state)
 
 
 def read(directory: str | os.PathLike[str], model: nn.Module) -> dict[str, Any] | None:
     """This rank's state; or ``None`` on all ranks, unless each has one from the same save."""
     transport, path, state = everyone(), _path(directory), None
-    with collectives.together(transport):
+    with collectives.raise_on_all_ranks(transport):
         if path.exists():
             state = _files.read(path)
             _models.require_fit(state, model, path)
-    lineages = transport.gather(state and state["lineage"])
-    return state if all(lineage == lineages[0] for lineage in lineages) else None
+    run_ids = transport.gather(state and state["lineage"])
+    return state if all(run_id == run_ids[0] for run_id in run_ids) else None

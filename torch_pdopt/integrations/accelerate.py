@@ -31,18 +31,18 @@ class DecentralizedAccelerator(Accelerator):
             hook = getattr(self.ddp_handler, "comm_hook", "no")
             _ranks.warn_of_dropped({"comm_hook": getattr(hook, "value", hook) != "no"})
             _ranks.share_constants(model)
-            self._take_on(self._optimizers)
+            self._attach(self._optimizers)
         return model
 
     def prepare_optimizer(self, optimizer: Any, device_placement: bool | None = None) -> Any:
-        _ranks.require_shell(optimizer, "DecentralizedAccelerator")
-        self._take_on([optimizer])
+        _ranks.require_decentralized(optimizer, "DecentralizedAccelerator")
+        self._attach([optimizer])
         # The state follows the parameters by itself, without the copy that Accelerate would make.
         return super().prepare_optimizer(optimizer, device_placement=False)
 
-    def _take_on(self, optimizers: list[Any]) -> None:
+    def _attach(self, optimizers: list[Any]) -> None:
         for model in self._models or [nn.Module()]:
-            _ranks.take_on(model, optimizers)
+            _ranks.attach(model, optimizers)
 
     @contextmanager
     def no_sync(self, model: nn.Module) -> Iterator[None]:
@@ -71,10 +71,10 @@ class DecentralizedAccelerator(Accelerator):
 
     def save_state(self, *args: Any, **kwargs: Any) -> Any:
         models, optimizers, _ = self._parts
-        with _ranks.mean_model(models, optimizers), _ranks.lending_states(optimizers):
+        with _ranks.mean_model(models, optimizers), _ranks.states_without_copy(optimizers):
             directory = super().save_state(*args, **kwargs)
         registered = _files.dumps([each.state_dict() for each in self._custom_objects])
-        own = {**_ranks.own_state(*self._parts), "registered": _ranks.sealed(registered)}
+        own = {**_ranks.own_state(*self._parts), "registered": _ranks.to_tensor(registered)}
         _ranks.write(directory, own)
         return directory
 
@@ -96,6 +96,6 @@ class DecentralizedAccelerator(Accelerator):
             _ranks.restore(own, models, optimizers, companions)
         if own is not None and "registered" in own:
             # As trustingly as Accelerate has just loaded rank 0's.
-            states = _ranks.unsealed(own["registered"], weights_only=False)
+            states = _ranks.from_tensor(own["registered"], weights_only=False)
             for each, state in zip(self._custom_objects, states, strict=True):
                 each.load_state_dict(state)

@@ -12,7 +12,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer.states import TrainerFn
 
 from torch_pdopt import _rng
-from torch_pdopt._core.shell import Shell
+from torch_pdopt._core.optimizer import DecentralizedOptimizer
 from torch_pdopt._exchange import collectives
 from torch_pdopt.checkpoint import _files, _models
 from torch_pdopt.integrations import _ranks
@@ -51,7 +51,9 @@ class DecentralizedStrategy(DDPStrategy):
     def setup(self, trainer: Trainer) -> None:
         vars(trainer)["save_checkpoint"] = partial(self._save_with_mean, trainer)
         module = self._module
-        has_own_weights = module in _trained or Shell._params_of_all() & set(module.parameters())
+        has_own_weights = module in _trained or DecentralizedOptimizer._params_of_all() & set(
+            module.parameters()
+        )
         if trainer.state.fn == TrainerFn.FITTING or not _ranks.on_any_rank(bool(has_own_weights)):
             super().setup(trainer)
             return
@@ -78,8 +80,8 @@ class DecentralizedStrategy(DDPStrategy):
 
     def on_train_start(self) -> None:
         for optimizer in self.optimizers:
-            _ranks.require_shell(optimizer, "DecentralizedStrategy")
-        _ranks.take_on(self._module, self.optimizers)
+            _ranks.require_decentralized(optimizer, "DecentralizedStrategy")
+        _ranks.attach(self._module, self.optimizers)
         _trained.add(self._module)
         self._postpone_requeue()
 
@@ -125,7 +127,7 @@ class DecentralizedStrategy(DDPStrategy):
         try:
             with (
                 _ranks.mean_model(self._module, self.optimizers),
-                _ranks.lending_states(self.optimizers),
+                _ranks.states_without_copy(self.optimizers),
             ):
                 type(trainer).save_checkpoint(trainer, filepath, weights_only, *args, **kwargs)
         finally:
@@ -156,7 +158,7 @@ class DecentralizedStrategy(DDPStrategy):
     def _collect(self, data: bytes) -> list[Any]:
         routes = [(rank, 0) for rank in range(self.world_size)]
         received = collectives.deliver(_ranks.everyone(), routes, lambda _: data)
-        return list(map(_ranks.sealed, received.values()))
+        return list(map(_ranks.to_tensor, received.values()))
 
     def load_checkpoint(self, checkpoint_path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         checkpoint = super().load_checkpoint(checkpoint_path, *args, **kwargs)
@@ -168,8 +170,8 @@ class DecentralizedStrategy(DDPStrategy):
         own = saved["ranks"][self.global_rank]
         if saved["format"] > 1:
             weights_only = args[0] if args else kwargs.get("weights_only")
-            entries = _ranks.unsealed(saved["entries"][self.global_rank], weights_only)
-            own = {**_ranks.unsealed(own, weights_only), "entries": entries}
+            entries = _ranks.from_tensor(saved["entries"][self.global_rank], weights_only)
+            own = {**_ranks.from_tensor(own, weights_only), "entries": entries}
         if self._module.trainer.state.fn == TrainerFn.FITTING:
             self._resumed = own
             checkpoint.update(own["entries"])

@@ -87,9 +87,9 @@ class DecentralizedTrainer(Trainer):
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
         optimizer = super().create_optimizer(*args, **kwargs)
-        _ranks.require_shell(optimizer, "DecentralizedTrainer")
+        _ranks.require_decentralized(optimizer, "DecentralizedTrainer")
         _ranks.share_constants(self._network)
-        _ranks.take_on(self._network, [optimizer])
+        _ranks.attach(self._network, [optimizer])
         return optimizer
 
     def _init_training_state(self, *args: Any, **kwargs: Any) -> Any:
@@ -136,7 +136,7 @@ class DecentralizedTrainer(Trainer):
         _ranks.write(
             output_dir, {**_ranks.own_state(*self._parts), "callbacks": json.dumps(states)}
         )
-        with _ranks.lending_states([self.optimizer]):
+        with _ranks.states_without_copy([self.optimizer]):
             super()._save_optimizer_and_scheduler(output_dir)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:

@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.checks.settings import Schedule, Settings, checked
 from torch_pdopt._core.gradients.objective import Closure
+from torch_pdopt._core.optimizer import DecentralizedOptimizer
 from torch_pdopt._core.overlapped.coefficients import Coefficients, perturbation, proximal_weight
 from torch_pdopt._core.overlapped.update import Update, update_group
-from torch_pdopt._core.shell import Shell
+from torch_pdopt._core.settings import Schedule, Settings, checked
 from torch_pdopt._transport import Group, Transport, alone
 from torch_pdopt.prox import ProxFunction
 
 _POWER_ITERATIONS = 1000
 
 
-class ConstrainedPDA(Shell):
+class ConstrainedPDA(DecentralizedOptimizer):
     """Solves ``min f(x) + r(x)`` subject to ``Ax = b``. It never communicates::
 
         x ← prox_t(x − t (g + Aᵀ((1 − ργ)λ + ρ(Ax − b))))
@@ -123,7 +123,7 @@ class ConstrainedPDA(Shell):
         if not residual.isfinite().all():
             raise RuntimeError("constraint() returned a value that is not finite (NaN or inf)")
         gradients = {bucket: bucket.gradients() for bucket in self._buckets}
-        screening = self._screen(list(gradients.values()))
+        check = self._check_gradients(list(gradients.values()))
         kept = (1 - leak) * self._multiplier.to(residual)
         pulls = torch.autograd.grad(
             residual, self._trainable, kept + rho * residual, materialize_grads=True
@@ -137,7 +137,7 @@ class ConstrainedPDA(Shell):
                 view.copy_(pull_of[param])
         for number, group in enumerate(self.param_groups):
             buckets = self._buckets_of(number)
-            updates = [Update(bucket, [], now, screening) for bucket in buckets]
+            updates = [Update(bucket, [], now, check) for bucket in buckets]
             update_group(updates, [gradients[b] for b in buckets], group["prox"], now.step_size)
             for bucket in buckets:
                 bucket.push()

@@ -5,10 +5,10 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from torch_pdopt._core.checks.settings import Schedule, checked
 from torch_pdopt._core.gradients.objective import Closure, solve
 from torch_pdopt._core.overlapped.coefficients import Coefficients
 from torch_pdopt._core.overlapped.optimizer import GraphOptions
+from torch_pdopt._core.settings import Schedule, checked
 from torch_pdopt._flat import Gradients
 from torch_pdopt.optimizers.prox_pda import ProxPDA
 from torch_pdopt.prox import L1

@@ -92,7 +92,9 @@ class NESTTE(StarOptimizer):
             nonlocal loss, solutions
             loss, solutions = self._minimise(closure, step_sizes)
 
-        self._hub.round(self._steps + 1, [drawn], report_changes, lambda: self._answer(step_sizes))
+        self._exchange.round(
+            self._steps + 1, [drawn], report_changes, lambda: self._answer(step_sizes)
+        )
         for bucket, solution in zip(self._buckets, solutions, strict=False):
             bucket.buffers["local"].copy_(solution)
         for bucket in self._buckets:
@@ -105,7 +107,7 @@ class NESTTE(StarOptimizer):
         for bucket in self._buckets:
             for name in bucket.buffers.keys() & {"iterate", "local", "local_mean"}:
                 bucket.read(out=bucket.buffers[name])
-        report, count = self._hub.report, len(self._buckets)
+        report, count = self._exchange.report, len(self._buckets)
 
         def report_duals() -> None:
             self._gradient_into(report[:count], closure)
@@ -113,7 +115,9 @@ class NESTTE(StarOptimizer):
             torch._foreach_zero_(report[count:])
 
         everyone = range(self._transport.world_size)
-        self._hub.round(self._steps + 1, everyone, report_duals, lambda: self._answer(step_sizes))
+        self._exchange.round(
+            self._steps + 1, everyone, report_duals, lambda: self._answer(step_sizes)
+        )
         self._commit(reported=True)
         self._started = True
 
@@ -130,26 +134,31 @@ class NESTTE(StarOptimizer):
             gradients = objective.split(objective.loss_and_gradient(minimiser)[1])
         solutions = objective.split(minimiser)
         for index, (bucket, solution) in enumerate(zip(self._buckets, solutions, strict=True)):
-            dual_change, local_change = self._hub.report[index], self._hub.report[count + index]
+            dual_change, local_change = (
+                self._exchange.report[index],
+                self._exchange.report[count + index],
+            )
             # At the minimiser the new λ_i is −∇g_i/N. In that form a rough solve does not add up.
             torch.div(gradients[index], -size, out=dual_change).sub_(bucket.buffers["dual"])
             torch.sub(solution, bucket.buffers["local"], out=local_change).mul_(self._share)
         return objective.first_loss, solutions
 
     def _answer(self, step_sizes: list[float]) -> None:
-        total, count = self._hub.total, len(self._buckets)
-        for index, (bucket, answer) in enumerate(zip(self._buckets, self._hub.answer, strict=True)):
+        total, count = self._exchange.total, len(self._buckets)
+        for index, (bucket, answer) in enumerate(
+            zip(self._buckets, self._exchange.answer, strict=True)
+        ):
             torch.add(bucket.buffers["dual_sum"], total[index], out=answer)
             answer.mul_(step_sizes[bucket.group]).add_(total[count + index])
             answer.add_(bucket.buffers["local_mean"])
         self._solve_at_center(step_sizes)
 
     def _commit(self, reported: bool) -> None:
-        hub, count = self._hub, len(self._buckets)
+        exchange, count = self._exchange, len(self._buckets)
         for index, bucket in enumerate(self._buckets):
-            bucket.buffers["next"].copy_(hub.answer[index])
+            bucket.buffers["next"].copy_(exchange.answer[index])
             if reported:
-                bucket.buffers["dual"].add_(hub.report[index])
+                bucket.buffers["dual"].add_(exchange.report[index])
             if self._transport.rank == 0:
-                bucket.buffers["dual_sum"].add_(hub.total[index])
-                bucket.buffers["local_mean"].add_(hub.total[count + index])
+                bucket.buffers["dual_sum"].add_(exchange.total[index])
+                bucket.buffers["local_mean"].add_(exchange.total[count + index])

@@ -43,7 +43,7 @@ class NESTTG(StarOptimizer):
 
     def _step(self, closure: Closure | None) -> Any:
         closure = require_closure(closure, self._method)
-        hub, step_sizes, loss = self._hub, self._step_sizes(), None
+        exchange, step_sizes, loss = self._exchange, self._step_sizes(), None
         if self._started:
             reporters = [self._draw()]
             alpha = self._constants.get("alpha", self._probabilities)[reporters[0]]
@@ -53,23 +53,25 @@ class NESTTG(StarOptimizer):
 
         def report_innovation() -> None:
             nonlocal loss
-            loss = self._gradient_into(hub.report, closure)
-            for bucket, report in zip(self._buckets, hub.report, strict=True):
+            loss = self._gradient_into(exchange.report, closure)
+            for bucket, report in zip(self._buckets, exchange.report, strict=True):
                 report.add_(bucket.buffers["dual"])
 
         def answer_with_z() -> None:
-            for bucket, total, answer in zip(self._buckets, hub.total, hub.answer, strict=True):
+            for bucket, total, answer in zip(
+                self._buckets, exchange.total, exchange.answer, strict=True
+            ):
                 beta = step_sizes[bucket.group]
                 bucket.read(out=answer).sub_(total, alpha=beta / alpha)
                 answer.add_(bucket.buffers["dual_sum"], alpha=beta)
             self._solve_at_center(step_sizes)
 
-        hub.round(self._steps + 1, reporters, report_innovation, answer_with_z)
+        exchange.round(self._steps + 1, reporters, report_innovation, answer_with_z)
         for index, bucket in enumerate(self._buckets):
-            bucket.write(bucket.iterate.copy_(hub.answer[index]))
+            bucket.write(bucket.iterate.copy_(exchange.answer[index]))
             if self._transport.rank in reporters:
-                bucket.buffers["dual"].sub_(hub.report[index])
+                bucket.buffers["dual"].sub_(exchange.report[index])
             if self._transport.rank == 0:
-                bucket.buffers["dual_sum"].sub_(hub.total[index])
+                bucket.buffers["dual_sum"].sub_(exchange.total[index])
         self._started = True
         return loss

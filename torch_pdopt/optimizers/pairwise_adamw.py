@@ -5,11 +5,11 @@ from typing import Any, Unpack
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.pairwise import coefficients, rules
 from torch_pdopt._core.pairwise.coefficients import Coefficients
 from torch_pdopt._core.pairwise.early import EarlyStepping
 from torch_pdopt._core.pairwise.optimizer import PairwiseOptions
+from torch_pdopt._core.settings import Settings
 
 
 class PairwiseAdamW(EarlyStepping):
@@ -79,7 +79,7 @@ class PairwiseAdamW(EarlyStepping):
 
     def _coefficients(self, settings: Settings) -> Coefficients:
         ranks = self._transport.world_size if settings.group["consensus"] else 1
-        return coefficients.adamw(settings, self._cadence, ranks)
+        return coefficients.adamw(settings, self._round_schedule, ranks)
 
     def _moments(self, group: dict[str, Any]) -> tuple[str, ...]:
         return "momentum_buffer", "second_moment"

@@ -5,11 +5,11 @@ from typing import Any, Unpack
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.pairwise import coefficients, rules
 from torch_pdopt._core.pairwise.coefficients import Coefficients
 from torch_pdopt._core.pairwise.early import EarlyStepping
 from torch_pdopt._core.pairwise.optimizer import PairwiseOptions
+from torch_pdopt._core.settings import Settings
 
 
 class PairwiseSGD(EarlyStepping):
@@ -96,7 +96,7 @@ class PairwiseSGD(EarlyStepping):
             raise ValueError("nesterov=True needs a momentum above 0")
 
     def _coefficients(self, settings: Settings) -> Coefficients:
-        return coefficients.sgd(settings, self._cadence)
+        return coefficients.sgd(settings, self._round_schedule)
 
     def _moments(self, group: dict[str, Any]) -> tuple[str, ...]:
         return ("momentum_buffer",) if group["momentum"] else ()

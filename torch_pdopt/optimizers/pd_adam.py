@@ -7,10 +7,10 @@ from typing import Unpack
 import torch
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.checks.settings import Settings
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, learning_rate_form
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.overlapped.update import Link
+from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange.channels import Channel, OccasionalChannel
 
@@ -67,8 +67,8 @@ class PDAdam(GraphOptimizer):
     def _open_channels(self, bucket: Bucket) -> list[Channel]:
         eps = self.param_groups[bucket.group]["eps"]
         scales = OccasionalChannel(
-            bucket.mirror("scale", initial=lambda flat: flat.fill_(eps)),
-            lambda suffix: bucket.mirror(f"scale_{suffix}"),
+            bucket.replica_buffer("scale", initial=lambda flat: flat.fill_(eps)),
+            lambda suffix: bucket.replica_buffer(f"scale_{suffix}"),
             self._exchange.neighbors,
             partial(_scale_is_due, bucket.joined),
         )

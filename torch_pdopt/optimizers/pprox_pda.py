@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.checks.settings import Schedule, Settings, checked
-from torch_pdopt._core.gradients.screening import Screening
+from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.overlapped.coefficients import (
     Coefficients,
     Form,
@@ -20,6 +19,7 @@ from torch_pdopt._core.overlapped.coefficients import (
 )
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.overlapped.partial_consensus import PartialConsensus
+from torch_pdopt._core.settings import Schedule, Settings, checked
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._flat import Gradients
 
@@ -122,15 +122,15 @@ class PProxPDA(GraphOptimizer):
         self,
         coefficients: list[Coefficients],
         gradients: dict[Bucket, Gradients],
-        screening: Screening,
+        check: GradientCheck,
     ) -> None:
         if self._partial is None:
-            super()._advance(coefficients, gradients, screening)
+            super()._advance(coefficients, gradients, check)
             return
         links = {bucket: self._links(bucket, self._steps) for bucket in self._channels}
         leaks = [group["previous"]["leak"] for group in self.param_groups]
         links = self._partial.step(links, leaks, partial(self._dual_pull, coefficients))
-        self._apply_rule(coefficients, links, gradients, screening)
+        self._apply_rule(coefficients, links, gradients, check)
         self._start_exchange(coefficients)
 
     def _dual_pull(self, coefficients: list[Coefficients], group: int, peer: int) -> float | Tensor:

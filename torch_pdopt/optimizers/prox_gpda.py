@@ -4,7 +4,6 @@ from typing import Self, Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.checks.settings import Schedule, Settings
 from torch_pdopt._core.overlapped.coefficients import (
     Coefficients,
     Form,
@@ -12,6 +11,7 @@ from torch_pdopt._core.overlapped.coefficients import (
     penalty_form,
 )
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
+from torch_pdopt._core.settings import Schedule, Settings
 
 
 class ProxGPDA(GraphOptimizer):

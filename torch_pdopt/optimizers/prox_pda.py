@@ -5,10 +5,10 @@ from typing import Any, Unpack
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.checks.settings import Schedule
 from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure, solve
 from torch_pdopt._core.overlapped.coefficients import Coefficients
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
+from torch_pdopt._core.settings import Schedule
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._flat import Gradients
 from torch_pdopt.optimizers.prox_gpda import PAPER_FORM

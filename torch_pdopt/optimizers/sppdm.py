@@ -6,9 +6,9 @@ from typing import ClassVar, Literal, Self, Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.checks.settings import Schedule, Settings
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, learning_rate_form
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
+from torch_pdopt._core.settings import Schedule, Settings
 
 
 class SPPDM(GraphOptimizer):

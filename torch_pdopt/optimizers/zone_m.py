@@ -5,7 +5,6 @@ from typing import Any, Self, Unpack
 from torch import nn
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.checks.settings import Schedule, Settings
 from torch_pdopt._core.overlapped.coefficients import (
     Coefficients,
     Form,
@@ -13,6 +12,7 @@ from torch_pdopt._core.overlapped.coefficients import (
     penalty_form,
 )
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
+from torch_pdopt._core.settings import Schedule, Settings
 from torch_pdopt.estimators import Gaussian
 
 

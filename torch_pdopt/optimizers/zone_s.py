@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import theory
-from torch_pdopt._core.checks.settings import Schedule, Settings
 from torch_pdopt._core.gradients.objective import Closure, Objective
+from torch_pdopt._core.settings import Schedule, Settings
 from torch_pdopt._core.star.optimizer import PerAgent, Pick, StarOptions
 from torch_pdopt.estimators import Estimator, Gaussian
 from torch_pdopt.optimizers.nestt_g import NESTTG

@@ -1,4 +1,4 @@
-"""What the shell checks about the user's parameters and their surroundings."""
+"""What an optimizer checks about the user's parameters and their surroundings."""
 
 from collections.abc import Iterable
 from typing import Any, NoReturn

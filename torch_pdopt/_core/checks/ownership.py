@@ -19,14 +19,16 @@ _REMEDY = (
 )
 
 
-class Claim:
+class Ownership:
     """The shared parameters that one optimizer has stepped since it was last closed.
 
     A second optimizer may take them over, as when a script moves on to its next phase. If the
     two take turns, though, each corrects the same disagreement and together they overshoot.
     """
 
-    _holders: ClassVar["weakref.WeakValueDictionary[int, Claim]"] = weakref.WeakValueDictionary()
+    _holders: ClassVar["weakref.WeakValueDictionary[int, Ownership]"] = (
+        weakref.WeakValueDictionary()
+    )
 
     def __init__(self) -> None:
         self._held: dict[int, Tensor] = {}  # the references keep the ids from being reused

@@ -48,9 +48,9 @@ class Directions:
             )
         }
         self._unfinished: tuple[Tensor, int] | None = None
-        self._take_over(bucket, matrices)
+        self._load_state(bucket, matrices)
 
-    def _take_over(self, bucket: Bucket, matrices: list[Stack]) -> None:
+    def _load_state(self, bucket: Bucket, matrices: list[Stack]) -> None:
         """Continue with what the optimizer's state holds, or else start alike on all ranks."""
         bases, sketches = {}, {}
         for stack in matrices:

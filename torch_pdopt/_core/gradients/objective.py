@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _rng
-from torch_pdopt._core.gradients.screening import NotFiniteError, is_finite
+from torch_pdopt._core.gradients.finite import NotFiniteError, is_finite
 from torch_pdopt._core.state.bucket import Bucket, apply_prox
 from torch_pdopt._flat import Gradients
 from torch_pdopt.estimators import Estimator

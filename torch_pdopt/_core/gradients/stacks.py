@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torch_pdopt._flat import Block, Plan
+from torch_pdopt._flat import Block, FlatLayout
 
 
 class Stack(NamedTuple):
@@ -23,14 +23,14 @@ class Stack(NamedTuple):
         return block.as_strided(shape, strides, block.storage_offset() + start)
 
 
-def stacks_of(plan: Plan, block: Block) -> list[Stack]:
+def stacks_of(layout: FlatLayout, block: Block) -> list[Stack]:
     """They cover the whole block, its padding included."""
     stacks: list[Stack] = []
 
     def extend(params: list[int], span: slice, width: int) -> None:
         if stacks and stacks[-1].width == width:
             last = stacks[-1]
-            if not width or plan.sizes[last.params[0]] == plan.sizes[params[0]]:
+            if not width or layout.sizes[last.params[0]] == layout.sizes[params[0]]:
                 stacks.pop()
                 params = last.params + params if width else params
                 span = slice(last.span.start, span.stop)
@@ -38,7 +38,7 @@ def stacks_of(plan: Plan, block: Block) -> list[Stack]:
 
     ends = [piece.span.start for piece in block.pieces[1:]]
     for (index, _, _, span), end in zip(block.pieces, [*ends, len(block)], strict=True):
-        extend([index], span, plan.widths[index])
+        extend([index], span, layout.widths[index])
         if span.stop < end:
             extend([index], slice(span.stop, end), 0)
     return stacks

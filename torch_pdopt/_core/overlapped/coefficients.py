@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from torch_pdopt._core.checks.settings import Settings, checked
-from torch_pdopt._core.gradients.shaping import Metric
+from torch_pdopt._core.gradients.preconditioner import Preconditioning
+from torch_pdopt._core.settings import Settings, checked
 from torch_pdopt.compress._base import COARSE
 
 
@@ -59,7 +59,7 @@ def learning_rate_form(
         smoothing=settings.read("smoothing", "[0, 1]") if smooths else 0.0,
         averaging=settings.read("averaging", "(0, 1]") if smooths else 0.0,
         weight_decay=settings.read("weight_decay", "[0, inf)"),
-        centering=Metric.of(settings.group).centering,
+        centering=Preconditioning.of(settings.group).centering,
     )
 
 

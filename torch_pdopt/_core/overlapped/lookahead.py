@@ -29,7 +29,7 @@ def restore(param: Tensor, point: Tensor, shown: Tensor) -> None:
     param.copy_(torch.where(param == shown.to(param), point.to(param), param))
 
 
-class Swap:
+class IterateSwap:
     """Shows each bucket's iterate in its parameters, until ``undo``. It takes no device memory.
 
     Args:

@@ -1,4 +1,4 @@
-"""The shell of the methods that run on a graph and overlap their exchange with the next pass."""
+"""The base class of the methods whose exchange overlaps the next forward and backward pass."""
 
 import warnings
 from collections.abc import Collection, Hashable, Iterator
@@ -12,18 +12,18 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import _device
-from torch_pdopt._core.checks.settings import Settings
+from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure
-from torch_pdopt._core.gradients.screening import Screening
-from torch_pdopt._core.gradients.shaping import Metric, Shaper
+from torch_pdopt._core.gradients.preconditioner import Preconditioner, Preconditioning
+from torch_pdopt._core.optimizer import DecentralizedOptimizer, DecentralizedOptions
 from torch_pdopt._core.overlapped import features, lookahead
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
 from torch_pdopt._core.overlapped.sketches import Sketch
 from torch_pdopt._core.overlapped.update import Link, Update, update_group
-from torch_pdopt._core.shell import Shell, ShellOptions
+from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.bucket import Bucket, State
 from torch_pdopt._exchange.channels import Channel, CompressedChannel, DenseChannel
-from torch_pdopt._exchange.rounds import Exchange
+from torch_pdopt._exchange.overlapped import OverlappedExchange
 from torch_pdopt._flat import Gradients, Packing
 from torch_pdopt.compress import Compressor
 from torch_pdopt.compress._base import is_coarse, require_compressor
@@ -32,7 +32,7 @@ from torch_pdopt.prox import ProxFunction
 from torch_pdopt.topology import Topology
 
 
-class GraphOptions(ShellOptions, total=False):
+class GraphOptions(DecentralizedOptions, total=False):
     """The keywords of every graph optimizer; see ``GraphOptimizer``."""
 
     topology: "str | nx.Graph"
@@ -44,7 +44,7 @@ class GraphOptions(ShellOptions, total=False):
     compile: bool
 
 
-class GraphOptimizer(Shell):
+class GraphOptimizer(DecentralizedOptimizer):
     """The base class of the optimizers whose exchange runs behind the next forward and backward.
 
     Keyword Args:
@@ -73,7 +73,7 @@ class GraphOptimizer(Shell):
         self, params: ParamsT, defaults: dict[str, Any], form: Form, **options: Unpack[GraphOptions]
     ) -> None:
         self._form = form
-        self._swap: lookahead.Swap | None = None  # set while evaluating
+        self._swap: lookahead.IterateSwap | None = None  # set while evaluating
         if defaults.get("centering") == 0:  # states that were saved without the key still fit
             del defaults["centering"]
         super().__init__(params, defaults, **options)
@@ -100,9 +100,11 @@ class GraphOptimizer(Shell):
     def eval(self) -> None:
         """Put the iterate ``x`` in the parameters, in place of the look-ahead point."""
         if self._swap is None and not self._averaging:
-            self._follow(self._members)
+            self._refresh(self._members)
             moving = [bucket for bucket in self._buckets if "velocity" in bucket.buffers]
-            self._swap = lookahead.Swap({bucket: self._lookahead(bucket) for bucket in moving})
+            self._swap = lookahead.IterateSwap(
+                {bucket: self._lookahead(bucket) for bucket in moving}
+            )
 
     def train(self) -> None:
         """Undo ``eval()`` or ``close()``, exactly."""
@@ -121,7 +123,7 @@ class GraphOptimizer(Shell):
             if was_training:
                 self.train()
 
-    averaged.__doc__ = Shell.averaged.__doc__
+    averaged.__doc__ = DecentralizedOptimizer.averaged.__doc__
 
     def _adjustable(self) -> Collection[str]:
         return {**self.defaults, "centering": 0.0} if "lr" in self.defaults else self.defaults
@@ -144,7 +146,9 @@ class GraphOptimizer(Shell):
         self._one_peer, self._compiled = bool(one_peer), bool(compile)
         self._weights = self._weigh_edges()
         self._compressor, self._estimator = require_compressor(compressor), estimator
-        self._exchange = Exchange(self._wire, self._topology, self._one_peer, self._late)
+        self._exchange = OverlappedExchange(
+            self._comm, self._topology, self._one_peer, self._deferred
+        )
         self._warn_of_divergence()
 
     def _warn_of_divergence(self) -> None:
@@ -183,19 +187,19 @@ class GraphOptimizer(Shell):
         return self._shared_buckets() if self._exchange.neighbors else []
 
     def _kind_of_group(self, number: int, group: dict[str, Any]) -> Hashable:
-        centering, deflation = Metric.of(group)
+        centering, deflation = Preconditioning.of(group)
         return number, bool(centering), deflation
 
     def _packing(self, device: torch.device, group: dict[str, Any]) -> Packing:
         # An estimator's directions follow the order of the parameters.
-        stacked = any(Metric.of(group)) and self._estimator is None
+        stacked = any(Preconditioning.of(group)) and self._estimator is None
         return Packing(_device.block_size(device), cut=not self._compiled, stacked=stacked)
 
     def _peers(self) -> list[int]:
         return self._exchange.neighbors
 
     def _release(self) -> None:
-        self._shapers: dict[Bucket, Shaper] = {}
+        self._preconditioners: dict[Bucket, Preconditioner] = {}
         self._channels: dict[Bucket, list[Channel]] = {}
         self._sketches: dict[Bucket, Sketch] = {}
         self._exchange.reset([], 0, 0)
@@ -203,26 +207,30 @@ class GraphOptimizer(Shell):
     def _allocate(self) -> None:
         for bucket in self._buckets:
             bucket.keep_iterate()
-            self._equip_shaper(bucket)
+            self._allocate_preconditioner(bucket)
         self._allocate_features(self._coefficients())
         for bucket in self._buckets:
-            bucket.carry_the_rest(features.ALL)
+            bucket.keep_unused(features.ALL)
         self._channels = {
             bucket: self._open_channels(bucket) for bucket in self._connected_buckets()
         }
-        cargo = [*chain.from_iterable(self._channels.values()), *self._sketches.values()]
+        payloads = [*chain.from_iterable(self._channels.values()), *self._sketches.values()]
         messages = self._digest_messages((b, block) for b in self._channels for block in b.blocks)
-        self._exchange.reset(cargo, messages, len(self.param_groups))
-        self._layout, self._introduced = self._digest_layout(), False
+        self._exchange.reset(payloads, messages, len(self.param_groups))
+        self._layout, self._handshake_done = self._digest_layout(), False
 
-    def _equip_shaper(self, bucket: Bucket) -> None:
+    def _allocate_preconditioner(self, bucket: Bucket) -> None:
         group = self.param_groups[bucket.group]
-        shaper = self._shapers[bucket] = Shaper(bucket, Metric.of(group).deflation, self._compiled)
-        if shaper.directions is not None:
+        preconditioner = self._preconditioners[bucket] = Preconditioner(
+            bucket, Preconditioning.of(group).deflation, self._compiled
+        )
+        if preconditioner.directions is not None:
             matched = self._topology.partners(self._transport.rank)
             partners = [peer if group["consensus"] else None for peer in matched]
             narrow = self._compressor is not None
-            self._sketches[bucket] = Sketch(shaper.directions, partners, bucket.joined, narrow)
+            self._sketches[bucket] = Sketch(
+                preconditioner.directions, partners, bucket.joined, narrow
+            )
 
     def _allocate_features(self, coefficients: list[Coefficients]) -> None:
         """Also runs in each step, because a scheduler can switch a feature on."""
@@ -235,7 +243,7 @@ class GraphOptimizer(Shell):
 
     def _open_channel(self, bucket: Bucket, name: str) -> Channel:
         def allocate(suffix: str) -> Tensor:
-            return bucket.mirror(f"{name}_{suffix}")
+            return bucket.replica_buffer(f"{name}_{suffix}")
 
         common = (bucket.buffer(name), allocate, self._exchange.neighbors, self._one_peer)
         if self._compressor is None:
@@ -254,11 +262,11 @@ class GraphOptimizer(Shell):
     def _step(self, closure: Closure | None) -> Any:
         coefficients = self._coefficients()
         loss, gradients = self._evaluate(closure, coefficients)
-        screening = self._screen(gradients)
+        check = self._check_gradients(gradients)
         self._await_neighbors(coefficients)
         self._allocate_features(coefficients)
-        with self._wire.all_or_nothing(self._steps + 1):
-            self._advance(coefficients, dict(zip(self._buckets, gradients, strict=True)), screening)
+        with self._comm.updating(self._steps + 1):
+            self._advance(coefficients, dict(zip(self._buckets, gradients, strict=True)), check)
         for group, now in zip(self.param_groups, coefficients, strict=True):
             if "lr_peak" in group:
                 group["lr_peak"] = self._settings(group).lr_peak
@@ -287,7 +295,7 @@ class GraphOptimizer(Shell):
     def _await_neighbors(self, coefficients: list[Coefficients]) -> None:
         """Finish the round in flight; or hold the first, late enough to see loaded weights."""
         self._exchange.finish()
-        if self._introduced:
+        if self._handshake_done:
             return
         for bucket in self._buckets:
             bucket.iterate.copy_(self._read_iterate(bucket))
@@ -296,17 +304,17 @@ class GraphOptimizer(Shell):
         proposals = [group["previous"]["dual_step"] for group in self.param_groups]
         if self._steps == 0 and self._form.ascends_first:
             proposals = [now.dual_step or 0.0 for now in coefficients]
-        self._exchange.introduce(self._steps, proposals)
-        self._introduced = True
+        self._exchange.handshake(self._steps, proposals)
+        self._handshake_done = True
 
     def _advance(
         self,
         coefficients: list[Coefficients],
         gradients: dict[Bucket, Gradients],
-        screening: Screening,
+        check: GradientCheck,
     ) -> None:
         links = {bucket: self._links(bucket, self._steps) for bucket in self._channels}
-        self._apply_rule(coefficients, links, gradients, screening)
+        self._apply_rule(coefficients, links, gradients, check)
         self._start_exchange(coefficients)
 
     def _start_exchange(self, coefficients: list[Coefficients]) -> None:
@@ -336,7 +344,7 @@ class GraphOptimizer(Shell):
         coefficients: list[Coefficients],
         links: dict[Bucket, list[Link]],
         gradients: dict[Bucket, Gradients],
-        screening: Screening,
+        check: GradientCheck,
         with_prox: bool = True,
     ) -> None:
         step = self._steps + 1
@@ -347,12 +355,12 @@ class GraphOptimizer(Shell):
                     bucket,
                     links.get(bucket, []),
                     now,
-                    screening,
+                    check,
                     leak=group["previous"]["leak"],
                     lookahead=group["previous"]["lookahead"],
                     age=step - bucket.joined,
                     compiled=self._compiled,
-                    shaper=self._shapers[bucket],
+                    preconditioner=self._preconditioners[bucket],
                     learns=bucket in self._sketches and self._sketches[bucket].learns(step),
                 )
                 for bucket in buckets
@@ -375,10 +383,10 @@ class GraphOptimizer(Shell):
                 lookahead.restore(param, entry["point"], entry["iterate"])
 
     def _save_extras(self) -> dict[str, Any]:
-        layout = self._layout if self._introduced else -1
+        layout = self._layout if self._handshake_done else -1
         return {"introduced_layout": layout, "dual_steps": self._exchange.headers.proposals()}
 
     def _load_extras(self, extras: dict[str, Any] | None) -> None:
         if extras is not None:
             self._exchange.headers.load_proposals(extras["dual_steps"])
-            self._introduced = extras["introduced_layout"] == self._layout
+            self._handshake_done = extras["introduced_layout"] == self._layout

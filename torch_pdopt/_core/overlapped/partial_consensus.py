@@ -19,8 +19,8 @@ class PartialConsensus:
         self._residuals = {(b, peer): b.new_buffer() for b in buckets for peer in self._neighbors}
         self._zeros = {b: b.iterate.new_zeros(()).expand(b.numel) for b in buckets}
         for bucket, peer in self._residuals:
-            bucket.mirror(f"slack_{peer}")
-            bucket.mirror(f"multiplier_{peer}")
+            bucket.replica_buffer(f"slack_{peer}")
+            bucket.replica_buffer(f"multiplier_{peer}")
 
     def step(
         self,

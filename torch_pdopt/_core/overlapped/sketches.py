@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_pdopt._core.cadence import Cadence
 from torch_pdopt._core.gradients.deflation import Directions
-from torch_pdopt._exchange.channels import Cargo
+from torch_pdopt._core.schedule import RoundSchedule
+from torch_pdopt._exchange.channels import Payload
 from torch_pdopt._transport import Message
 
 
-class Sketch(Cargo):
+class Sketch(Payload):
     """Trades ``S`` with one neighbour after each learning step, and then renews ``U``.
 
     Args:
@@ -24,17 +24,19 @@ class Sketch(Cargo):
     ) -> None:
         self._directions, self._partners = directions, partners
         self._joined, self._narrow = joined, narrow
-        self._room = torch.empty_like(directions.sketch)
+        self._scratch_space = torch.empty_like(directions.sketch)
         self._travelling: tuple[Tensor, Tensor] | None = None
 
     def learns(self, step: int) -> bool:
-        return Cadence(len(self._partners)).learns(step, self._joined)
+        return RoundSchedule(len(self._partners)).learns(step, self._joined)
 
     def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
         peer = self._partners[step % len(self._partners)]
         if peer is None or not self.learns(step):
             return [], []
-        own, theirs = self._travelling = self._directions.as_messages(self._room, self._narrow)
+        own, theirs = self._travelling = self._directions.as_messages(
+            self._scratch_space, self._narrow
+        )
         return [Message(peer, own)], [Message(peer, theirs)]
 
     def absorb(self, active: Sequence[int], step: int) -> None:

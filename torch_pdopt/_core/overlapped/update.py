@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._core.gradients.screening import Screening
-from torch_pdopt._core.gradients.shaping import Shaper, Terms
+from torch_pdopt._core.gradients.finite import GradientCheck
+from torch_pdopt._core.gradients.preconditioner import Preconditioner, Terms
 from torch_pdopt._core.kernels import Scalar, place
 from torch_pdopt._core.overlapped import rules
 from torch_pdopt._core.overlapped.coefficients import Coefficients
@@ -35,7 +35,7 @@ class Update:
         leak: what the previous step asked of this one.
         lookahead: the ``η`` that the parameters were formed with.
         age: the number of this step, counted from when the bucket's parameters joined.
-        shaper, learns: for centering and deflation.
+        preconditioner, learns: for centering and deflation.
     """
 
     def __init__(
@@ -43,13 +43,13 @@ class Update:
         bucket: Bucket,
         links: list[Link],
         now: Coefficients,
-        screening: Screening,
+        check: GradientCheck,
         *,
         leak: float = 0.0,
         lookahead: float = 0.0,
         age: int = 1,
         compiled: bool = False,
-        shaper: Shaper | None = None,
+        preconditioner: Preconditioner | None = None,
         learns: bool = False,
     ) -> None:
         self.bucket, self._links, self._compiled = bucket, links, compiled
@@ -72,10 +72,14 @@ class Update:
             overshoot=now.inertia - lookahead or None,
             weight_decay=now.weight_decay or None,
             shrinkage=-now.shrinkage or None,
-            unscale=screening.unscale,
-            skip=screening.skip,
+            unscale=check.unscale,
+            skip=check.skip,
         )
-        self._shaper = shaper if shaper and (now.centering or shaper.directions) else None
+        self._preconditioner = (
+            preconditioner
+            if preconditioner and (now.centering or preconditioner.directions)
+            else None
+        )
         self._scalars = rules.Scalars(*place(scalars, bucket, compiled))
         self._centering, self._learns = now.centering, learns
         self._edge_scalars = [
@@ -120,11 +124,13 @@ class Update:
         for index, block, state in self._states():
             gradient, edges = bucket.block_of(gradients, block), self._edges(index)
             k = self._scalars._replace(
-                weight_decay=bucket.sparing(self._scalars.weight_decay, gradients, block),
-                shrinkage=bucket.sparing(self._scalars.shrinkage, gradients, block),
+                weight_decay=bucket.masked_decay(self._scalars.weight_decay, gradients, block),
+                shrinkage=bucket.masked_decay(self._scalars.shrinkage, gradients, block),
             )
-            if self._shaper is not None:
-                gradient, state = self._shape(self._shaper, block, gradient, state, edges, k)
+            if self._preconditioner is not None:
+                gradient, state = self._shape(
+                    self._preconditioner, block, gradient, state, edges, k
+                )
                 k = k._replace(unscale=None, weight_decay=None)
             scratch = (None, None) if self._compiled else self._scratch(block)
             kernel(state, edges, gradient, k, scratch)
@@ -134,7 +140,7 @@ class Update:
 
     def _shape(
         self,
-        shaper: Shaper,
+        preconditioner: Preconditioner,
         block: Block,
         gradient: Tensor,
         state: rules.Vectors,
@@ -144,12 +150,12 @@ class Update:
         """The shaped force, and the state that is left for the rule to deal with."""
         scratch, dual = self._scratch(block), None
         # A dual that bypasses a local momentum stays outside: through it, its sign would reverse.
-        if shaper.directions and state.dual is not None and state.momentum_buffer is None:
+        if preconditioner.directions and state.dual is not None and state.momentum_buffer is None:
             rules.ascend(state.dual, edges, k, scratch)
             dual, state = torch.mul(state.dual, k.keep, out=scratch[1]), state._replace(dual=None)
         terms = Terms(k.unscale, k.weight_decay, self._centering, dual, k.skip, self._learns)
         out = self.bucket.stage("force", block)
-        return shaper(block, gradient, state.point, terms, out, scratch[0]), state
+        return preconditioner(block, gradient, state.point, terms, out, scratch[0]), state
 
     def look_ahead(self) -> None:
         """The parameters must hold the proximal operator's argument, if there is a velocity."""

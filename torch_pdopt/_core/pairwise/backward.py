@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from torch_pdopt import _device
-from torch_pdopt._core.gradients.screening import Screening, is_finite
+from torch_pdopt._core.gradients.finite import GradientCheck, is_finite
 from torch_pdopt._flat import gradient_of
 
 _WHY = "step_in_backward=True applies each gradient as soon as it is complete, so"
@@ -89,16 +89,16 @@ class BackwardPass:
     def has_all(self, params: Sequence[Tensor]) -> bool:
         return all(param in self.seen for param in params)
 
-    def screen(self, params: Sequence[Tensor]) -> Screening:
+    def check_gradients(self, params: Sequence[Tensor]) -> GradientCheck:
         """Drop these gradients if any of them is not finite."""
         if not (seen := [self.seen[param] for param in params if param in self.seen]):
-            return Screening()
+            return GradientCheck()
         gradients, _, checksums = zip(*seen, strict=True)
         if _device.on_host(checksums[0].device) and (
             all(map(math.isfinite, checksums)) or is_finite(list(gradients))
         ):
-            return Screening()
-        return Screening(skip=~torch.stack(checksums).isfinite().all())
+            return GradientCheck()
+        return GradientCheck(skip=~torch.stack(checksums).isfinite().all())
 
     def written(self, params: Sequence[Tensor]) -> None:
         """Tell autograd, so that it objects if it still needs the weights as they were."""

@@ -9,20 +9,20 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._core.gradients.screening import Screening
-from torch_pdopt._core.gradients.shaping import Shaper, Terms
+from torch_pdopt._core.gradients.finite import GradientCheck
+from torch_pdopt._core.gradients.preconditioner import Preconditioner, Terms
 from torch_pdopt._core.kernels import Scalar, place
 from torch_pdopt._core.pairwise.coefficients import Coefficients
 from torch_pdopt._core.pairwise.rules import Rule, Scalars, Vectors
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange import codecs
-from torch_pdopt._exchange.meetings import Meeting
-from torch_pdopt._flat import Gradients, Packing, Plan
+from torch_pdopt._exchange.pairwise import Round
+from torch_pdopt._flat import FlatLayout, Gradients, Packing
 from torch_pdopt.compress import Compressor
 
 
 @dataclass
-class Orders:
+class StepPlan:
     """What one step asks of one bucket."""
 
     coefficients: Mapping[int, Coefficients]  # by parameter group
@@ -34,7 +34,7 @@ class Orders:
     placed: dict[Any, list[Any]] = field(default_factory=dict, compare=False)
 
 
-class Equipment:
+class BucketContext:
     """What the chunks of a bucket share besides its state, allocated once.
 
     Args:
@@ -55,10 +55,10 @@ class Equipment:
     ) -> None:
         self.bucket, self.compressor, self.compiled = bucket, compressor, compiled
         self.rule = Rule(*(_device.compiled(part, None) for part in rule)) if compiled else rule
-        self.shaper = Shaper(bucket, deflation, compiled)
+        self.preconditioner = Preconditioner(bucket, deflation, compiled)
         self.workspace = codecs.Workspace(bucket)
         if compressor is not None:
-            self.references = {peer: bucket.mirror(f"reference_{peer}") for peer in peers}
+            self.references = {peer: bucket.replica_buffer(f"reference_{peer}") for peer in peers}
         else:  # one buffer to receive into serves all peers
             self.references = dict.fromkeys(peers, bucket.new_buffer()) if peers else {}
         shares_moments = peers and "second_moment" in bucket.buffers
@@ -66,11 +66,11 @@ class Equipment:
         self.moment_room = bucket.new_buffer() if shares_moments else None
 
     @cached_property
-    def unpadded(self) -> tuple[Plan, Tensor]:
+    def unpadded(self) -> tuple[FlatLayout, Tensor]:
         """Room for the whole vector, for a proximal operator that needs it in one piece."""
         bucket = self.bucket
-        plan = Plan(bucket.held(), bucket.groups, Packing(bucket.numel, cut=False))
-        return plan, _device.zeros(plan.numel, bucket.dtype, bucket.device)
+        layout = FlatLayout(bucket.held(), bucket.groups, Packing(bucket.numel, cut=False))
+        return layout, _device.zeros(layout.numel, bucket.dtype, bucket.device)
 
 
 def _move_and_meet(x: Tensor, meet: codecs.Use, gap: Tensor) -> None:
@@ -89,7 +89,7 @@ class Chunk:
     An ``x`` is the block as ``bucket.open`` gives it.
     """
 
-    def __init__(self, kit: Equipment, index: int) -> None:
+    def __init__(self, kit: BucketContext, index: int) -> None:
         self.kit, self._index, self.bucket = kit, index, kit.bucket
         bucket, compressor = kit.bucket, kit.compressor
         self.block = block = bucket.blocks[index]
@@ -108,24 +108,31 @@ class Chunk:
         self._groups = sorted({bucket.groups[piece.param] for piece in block.pieces})
         self._owner_of_row = self._find_owners() if len(self._groups) > 1 else None
 
-    def descend(self, x: Tensor, orders: Orders, gradients: Gradients, screened: Screening) -> None:
+    def descend(
+        self, x: Tensor, orders: StepPlan, gradients: Gradients, check: GradientCheck
+    ) -> None:
         """The rank's own step."""
-        bucket, block, shaper, k = self.bucket, self.block, self.kit.shaper, self._scalars(orders)
-        unscale: Scalar | None = screened.unscale
+        bucket, block, preconditioner, k = (
+            self.bucket,
+            self.block,
+            self.kit.preconditioner,
+            self._scalars(orders),
+        )
+        unscale: Scalar | None = check.unscale
         if orders.maximize:
             unscale = -1.0 if unscale is None else -unscale
-        unscale, skip = place((unscale, screened.skip), bucket, compiled=False)
+        unscale, skip = place((unscale, check.skip), bucket, compiled=False)
         state = self._vectors(orders)
-        decay = bucket.sparing(k.weight_decay, gradients, block)
-        k = k._replace(shrinkage=bucket.sparing(k.shrinkage, gradients, block))
+        decay = bucket.masked_decay(k.weight_decay, gradients, block)
+        k = k._replace(shrinkage=bucket.masked_decay(k.shrinkage, gradients, block))
         terms = Terms(unscale, decay, orders.centering, state.dual, skip, orders.learns)
-        force = shaper(block, bucket.block_of(gradients, block), x, terms, *self._scratch)
-        if shaper.directions is not None:
+        force = preconditioner(block, bucket.block_of(gradients, block), x, terms, *self._scratch)
+        if preconditioner.directions is not None:
             state, skip = state._replace(dual=None), None
         scratch = (None, None) if self.kit.compiled else self._scratch
         self.kit.rule.step(x, state, force, skip, k, scratch)
 
-    def expect(self, orders: Orders, meeting: Meeting, is_free: bool) -> None:
+    def expect(self, orders: StepPlan, meeting: Round, is_free: bool) -> None:
         """Name where the peer's message is to arrive."""
         codec, reference = self._edge(meeting)
         inbox = [codec.inbox(reference, meeting.side)]
@@ -134,7 +141,7 @@ class Chunk:
             inbox.append(codec.unpadded(moments[1]))
         meeting.expect(inbox, is_free)
 
-    def send(self, x: Tensor, orders: Orders, meeting: Meeting) -> None:
+    def send(self, x: Tensor, orders: StepPlan, meeting: Round) -> None:
         codec, reference = self._edge(meeting)
         outgoing = [codec.encode(x, reference, meeting.side, meeting.number)]
         if moments := self._moments(orders, meeting):
@@ -142,7 +149,7 @@ class Chunk:
             outgoing.append(codec.unpadded(moments[0].copy_(v)))
         meeting.send(outgoing)
 
-    def settle(self, orders: Orders, meeting: Meeting) -> None:
+    def settle(self, orders: StepPlan, meeting: Round) -> None:
         """Move towards the peer, whose message has arrived."""
         codec, reference = self._edge(meeting)
         meet = partial(
@@ -164,11 +171,11 @@ class Chunk:
     def _part(self, flat: Tensor) -> Tensor:
         return self.bucket.split(flat)[self._index]
 
-    def _edge(self, meeting: Meeting) -> tuple[codecs.Codec, Tensor]:
+    def _edge(self, meeting: Round) -> tuple[codecs.Codec, Tensor]:
         codec = self._whole if meeting.first else self._coded
         return codec, self._part(self.kit.references[meeting.peer])
 
-    def _moments(self, orders: Orders, meeting: Meeting) -> tuple[Tensor, ...] | None:
+    def _moments(self, orders: StepPlan, meeting: Round) -> tuple[Tensor, ...] | None:
         """Both ends' ``v`` as it travels, if it does: in bfloat16 if ``x`` is compressed."""
         room, v = self._moment_room, self._state.second_moment
         if room is None or v is None or not orders.moment_weights[meeting.number]:
@@ -177,7 +184,7 @@ class Chunk:
             return v, room
         return tuple(half.detach() for half in room.view(torch.bfloat16).view(-1, *room.shape)[:2])
 
-    def _vectors(self, orders: Orders) -> Vectors:
+    def _vectors(self, orders: StepPlan) -> Vectors:
         """While ``v`` stays at home its room holds the denominator, which saves two passes."""
         if self.kit.compiled or list(orders.moment_weights.values()) != [0]:
             return self._state
@@ -185,11 +192,11 @@ class Chunk:
 
     # A chunk of one parameter group takes its scalars as they are. Any other takes one per row.
 
-    def _scalars(self, orders: Orders) -> Scalars:
+    def _scalars(self, orders: StepPlan) -> Scalars:
         by_group = (orders.coefficients[group].scalars for group in self._groups)
         return Scalars(*self._placed(orders, "scalars", by_group))
 
-    def _ascent(self, orders: Orders, meeting: Meeting) -> Scalar:
+    def _ascent(self, orders: StepPlan, meeting: Round) -> Scalar:
         """The coefficient of the gap in ``μ``, on which the two ends have agreed."""
         agreed, share = meeting.dual_steps, orders.moment_weights.get(meeting.number, 1) / 2
         if not isinstance(agreed, Tensor):
@@ -200,7 +207,7 @@ class Chunk:
             return agreed[self._groups[0]].detach()
         return agreed[self._owner_of_row[0], None]
 
-    def _placed(self, orders: Orders, name: Any, by_group: Any) -> list[Any]:
+    def _placed(self, orders: StepPlan, name: Any, by_group: Any) -> list[Any]:
         key = name, self._groups[0] if self._owner_of_row is None else self
         if key not in orders.placed:
             orders.placed[key] = self._place(list(by_group))

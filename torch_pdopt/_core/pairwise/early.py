@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
+from torch_pdopt._core.gradients.finite import not_finite
 from torch_pdopt._core.gradients.objective import Closure
-from torch_pdopt._core.gradients.screening import not_finite
 from torch_pdopt._core.pairwise import backward
-from torch_pdopt._core.pairwise.chunk import Chunk, Equipment, Orders
+from torch_pdopt._core.pairwise.chunk import BucketContext, Chunk, StepPlan
 from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer
 from torch_pdopt._core.pairwise.step import Step
 from torch_pdopt._flat import is_sharded
@@ -51,7 +51,7 @@ class EarlyStepping(PairwiseOptimizer):
         self._in_backward, self._rehearsed = bool(step_in_backward), False
         self._pass = backward.BackwardPass(self._on_gradient)
         self._under_way: Step | None = None
-        self._first_orders: dict[Equipment, Orders] | None = None
+        self._first_orders: dict[BucketContext, StepPlan] | None = None
         self._skips: list[Tensor] = []
 
     def _check_group(self, group: dict[str, Any]) -> None:
@@ -59,12 +59,12 @@ class EarlyStepping(PairwiseOptimizer):
         if self._in_backward and any(map(is_sharded, group["params"])):
             raise ValueError("step_in_backward=True does not work on sharded (DTensor) parameters")
 
-    def _facts(self, first_new_group: int = 0) -> dict[str, str]:
-        return {**super()._facts(first_new_group), "step_in_backward": str(self._in_backward)}
+    def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
+        return {**super()._must_match(first_new_group), "step_in_backward": str(self._in_backward)}
 
     def _allocate(self) -> None:
         super()._allocate()
-        self._first_orders, self._wire.lane.busy_between_steps = None, self._in_backward
+        self._first_orders, self._comm.queues.busy_between_steps = None, self._in_backward
         if self._in_backward:
             self._pass.watch(self._trainable)
 
@@ -81,14 +81,14 @@ class EarlyStepping(PairwiseOptimizer):
             self._first_orders = self._orders()
         if self._under_way is None and not (self._rehearsed and self._can_begin()):
             return
-        with self._wire.all_or_nothing(self._steps + 1):
+        with self._comm.updating(self._steps + 1):
             step = self._under_way = self._under_way or self._begin(self._first_orders)
             while step.waiting and self._pass.has_all(step.waiting[0].params):
                 self._advance(step, step.waiting[0])
 
     def _can_begin(self) -> bool:
         """The backward pass should never wait, which a first meeting does."""
-        partners = map(self._neighbors.partner, self._cadence.rounds_after(self._steps + 1))
+        partners = map(self._neighbors.partner, self._round_schedule.rounds_after(self._steps + 1))
         return all(peer is None or self._neighbors.knows(peer) for peer in partners)
 
     def _advance(self, step: Step, chunk: Chunk) -> None:
@@ -96,9 +96,9 @@ class EarlyStepping(PairwiseOptimizer):
         for piece, param in zip(chunk.block.pieces, chunk.params, strict=True):
             self._pass.see(param)
             gradients[piece.param] = param.grad
-        screened = self._pass.screen(chunk.params)
-        self._skips += [] if screened.skip is None else [screened.skip]
-        step.advance(gradients, screened)
+        check = self._pass.check_gradients(chunk.params)
+        self._skips += [] if check.skip is None else [check.skip]
+        step.advance(gradients, check)
         self._pass.written(chunk.params)
 
     def _step(self, closure: Closure | None) -> Any:
@@ -128,14 +128,14 @@ class EarlyStepping(PairwiseOptimizer):
             return RuntimeError(backward.SETTINGS)
         edited = self._pass.was_edited()
         if isinstance(edited, Tensor) and self._rehearsed:
-            self._late.raise_if(self._steps + 1, edited, RuntimeError(backward.EDIT))
+            self._deferred.raise_if(self._steps + 1, edited, RuntimeError(backward.EDIT))
             return None
         return RuntimeError(backward.EDIT) if edited else None
 
     def _complete(self, step: Step, objection: Exception | None) -> None:
         """Part of the step has reached a neighbour, so an error must wait until it is whole."""
         number = self._steps + 1
-        with self._wire.all_or_nothing(number):
+        with self._comm.updating(number):
             while step.waiting:
                 self._advance(step, step.waiting[0])
             self._end(step)
@@ -146,5 +146,5 @@ class EarlyStepping(PairwiseOptimizer):
             if _device.on_host(skipped.device):
                 objection = objection or error
             else:
-                self._late.raise_if(number, skipped, error)
+                self._deferred.raise_if(number, skipped, error)
         self._error_after_step = objection

@@ -1,4 +1,4 @@
-"""The shell of the methods that step, and then average with one neighbour."""
+"""The base class of the methods that step, and then average with one neighbour."""
 
 import warnings
 from collections.abc import Collection, Hashable, Iterator
@@ -9,19 +9,19 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._core.cadence import Cadence
 from torch_pdopt._core.checks import inspection
-from torch_pdopt._core.checks.settings import Settings, counted
 from torch_pdopt._core.gradients.objective import Closure
-from torch_pdopt._core.gradients.shaping import Metric
-from torch_pdopt._core.pairwise.chunk import Chunk, Equipment, Orders
+from torch_pdopt._core.gradients.preconditioner import Preconditioning
+from torch_pdopt._core.optimizer import DecentralizedOptimizer, DecentralizedOptions
+from torch_pdopt._core.pairwise.chunk import BucketContext, Chunk, StepPlan
 from torch_pdopt._core.pairwise.coefficients import Coefficients
 from torch_pdopt._core.pairwise.rules import Rule
 from torch_pdopt._core.pairwise.step import Step, apply_proxes
-from torch_pdopt._core.shell import Shell, ShellOptions
+from torch_pdopt._core.schedule import RoundSchedule
+from torch_pdopt._core.settings import Settings, counted
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange import codecs
-from torch_pdopt._exchange.meetings import Neighbors
+from torch_pdopt._exchange.pairwise import Neighbors
 from torch_pdopt._flat import Packing
 from torch_pdopt.compress import Compressor, Quantize
 from torch_pdopt.compress._base import is_coarse, require_compressor
@@ -31,7 +31,7 @@ from torch_pdopt.topology import Topology
 _FOUR_BITS = Quantize(4)
 
 
-class PairwiseOptions(ShellOptions, total=False):
+class PairwiseOptions(DecentralizedOptions, total=False):
     """The keywords of both pairwise optimizers; see ``PairwiseSGD``."""
 
     rounds: int
@@ -43,7 +43,7 @@ class PairwiseOptions(ShellOptions, total=False):
     step_in_backward: bool
 
 
-class PairwiseOptimizer(Shell):
+class PairwiseOptimizer(DecentralizedOptimizer):
     """Lays the parameters out in chunks. Subclasses supply the rule and its coefficients."""
 
     _keywords: ClassVar[Collection[str]] = (
@@ -74,8 +74,8 @@ class PairwiseOptimizer(Shell):
     ) -> None:
         self._compressor, self._compiled = require_compressor(compressor), bool(compile)
         self._topology = Topology(topology, self._transport.world_size)
-        self._neighbors = Neighbors(self._wire, self._topology, self._late)
-        self._cadence = Cadence(
+        self._neighbors = Neighbors(self._comm, self._topology, self._deferred)
+        self._round_schedule = RoundSchedule(
             self._neighbors.matchings, counted("rounds", rounds), counted("interval", interval)
         )
         if is_coarse(compressor):
@@ -91,32 +91,32 @@ class PairwiseOptimizer(Shell):
     def _check_group(self, group: dict[str, Any]) -> None:
         if misplaced := [name for name in self._keywords if name in group]:
             raise ValueError(f"{misplaced[0]}= is for the whole optimizer, not a parameter group")
-        Metric.of(group)
+        Preconditioning.of(group)
         self._coefficients(Settings(group, 1))
 
-    def _facts(self, first_new_group: int = 0) -> dict[str, str]:
+    def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
         # Averaging comes before the operator, so different ones would keep the ranks apart.
         proxes = {
             f"prox= of group {number}": inspection.describe_prox(group["prox"])
             for number, group in enumerate(self.param_groups)
             if group["consensus"]
         }
-        return {**super()._facts(first_new_group), **proxes}
+        return {**super()._must_match(first_new_group), **proxes}
 
     def _network(self) -> dict[str, str]:
         return {
             **super()._network(),
             "topology": repr(self._topology),
             "compressor": repr(self._compressor),
-            "number of rounds": str(self._cadence.rounds),
-            "interval": str(self._cadence.interval),
+            "number of rounds": str(self._round_schedule.rounds),
+            "interval": str(self._round_schedule.interval),
         }
 
     def _kind_of_group(self, number: int, group: dict[str, Any]) -> Hashable:
         """Groups that differ only in their scalars share chunks, so many cost as little as one."""
         alone = group["prox"] is not None or not codecs.tolerates_padding(self._compressor)
         features = bool(group["consensus"]), bool(group["maximize"]), self._buffers(group)
-        return alone and (number,), *features, Metric.of(group)
+        return alone and (number,), *features, Preconditioning.of(group)
 
     def _buffers(self, group: dict[str, Any]) -> tuple[str, ...]:
         has_dual = group["dual"] and group["consensus"] and self._neighbors.ranks
@@ -124,7 +124,7 @@ class PairwiseOptimizer(Shell):
 
     def _packing(self, device: torch.device, group: dict[str, Any]) -> Packing:
         limit = _device.chunk_size(device, self._compiled)
-        return Packing(limit, whole_rows=True, stacked=any(Metric.of(group)))
+        return Packing(limit, whole_rows=True, stacked=any(Preconditioning.of(group)))
 
     def _in_order_of_layers(self, params: list[Tensor]) -> list[Tensor]:
         """Groups, such as those with and without weight decay, need not follow the model."""
@@ -137,7 +137,7 @@ class PairwiseOptimizer(Shell):
         return self._neighbors.ranks
 
     def _release(self) -> None:
-        self._kits: list[Equipment] = []
+        self._kits: list[BucketContext] = []
         self._chunks: list[Chunk] = []
 
     def _allocate(self) -> None:
@@ -153,18 +153,18 @@ class PairwiseOptimizer(Shell):
         """The last layers first, as the backward pass completes them; local chunks at the end."""
         return not chunk.kit.references, -min(self._places[param] for param in chunk.params)
 
-    def _equip(self, bucket: Bucket) -> Equipment:
+    def _equip(self, bucket: Bucket) -> BucketContext:
         group = self.param_groups[bucket.group]
         for name in self._buffers(group):
             bucket.buffer(name)
-        bucket.carry_the_rest(("dual", "momentum_buffer"))
-        return Equipment(
+        bucket.keep_unused(("dual", "momentum_buffer"))
+        return BucketContext(
             bucket,
             self._rule,
             self._neighbors.ranks if group["consensus"] else [],
             self._compressor,
-            deflation=Metric.of(group).deflation,
-            several_rounds=self._cadence.rounds > 1,
+            deflation=Preconditioning.of(group).deflation,
+            several_rounds=self._round_schedule.rounds > 1,
             compiled=self._compiled,
         )
 
@@ -175,43 +175,46 @@ class PairwiseOptimizer(Shell):
                 kinds = dict.fromkeys((p.dtype, p.device, self.state[p]["joined"]) for p in params)
                 yield from (joined for _, _, joined in kinds)
 
-    def _orders(self) -> dict[Equipment, Orders]:
-        step, cadence, orders = self._steps + 1, self._cadence, {}
+    def _orders(self) -> dict[BucketContext, StepPlan]:
+        step, schedule, orders = self._steps + 1, self._round_schedule, {}
         for kit in self._kits:
             bucket, group = kit.bucket, self.param_groups[kit.bucket.group]
-            earlier = cadence.rounds_until(bucket.joined)
-            rounds = cadence.rounds_after(step) if "second_moment" in bucket.buffers else ()
-            orders[kit] = Orders(
+            earlier = schedule.rounds_until(bucket.joined)
+            rounds = schedule.rounds_after(step) if "second_moment" in bucket.buffers else ()
+            orders[kit] = StepPlan(
                 {
                     number: self._coefficients(
                         Settings(self.param_groups[number], step - bucket.joined)
                     )
                     for number in dict.fromkeys(bucket.groups)
                 },
-                Metric.of(group).centering,
+                Preconditioning.of(group).centering,
                 group["maximize"],
-                learns=kit.shaper.directions is not None and cadence.learns(step, bucket.joined),
-                moment_weights={k: cadence.moment_weight(k - earlier) for k in rounds},
+                learns=kit.preconditioner.directions is not None
+                and schedule.learns(step, bucket.joined),
+                moment_weights={k: schedule.moment_weight(k - earlier) for k in rounds},
             )
         return orders
 
-    def _begin(self, orders: dict[Equipment, Orders]) -> Step:
+    def _begin(self, orders: dict[BucketContext, StepPlan]) -> Step:
         step, proposals = self._steps + 1, [0.0] * len(self.param_groups)
         for each in orders.values():
             for number, now in each.coefficients.items():
                 proposals[number] = now.dual_step
-        meetings = self._neighbors.meetings(step, self._cadence.rounds_after(step), proposals)
+        meetings = self._neighbors.meetings(
+            step, self._round_schedule.rounds_after(step), proposals
+        )
         return Step(self._chunks, orders, meetings)
 
     def _step(self, closure: Closure | None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
         gradients = {bucket: bucket.gradients() for bucket in self._buckets}
-        screened, orders = self._screen(list(gradients.values())), self._orders()
-        with self._wire.all_or_nothing(self._steps + 1):
+        check, orders = self._check_gradients(list(gradients.values())), self._orders()
+        with self._comm.updating(self._steps + 1):
             step = self._begin(orders)
             while step.waiting:
-                step.advance(gradients[step.waiting[0].bucket], screened)
+                step.advance(gradients[step.waiting[0].bucket], check)
             self._end(step)
         return loss
 

@@ -28,7 +28,7 @@ class Scalars(NamedTuple):
 
     descent: Scalar  # of b: −lr, with Adam's bias corrections, or −lr·m with Nesterov's momentum
     momentum: Scalar  # m or β₁
-    braking: Scalar  # β / 2ℓ′
+    damping: Scalar  # β / 2ℓ′
     nesterov: Scalar | None = None  # of h: −lr
     weight_decay: Scalar | None = None  # as part of the force
     shrinkage: Scalar | None = None  # −lr·weight_decay, where that is decoupled
@@ -60,7 +60,7 @@ def sgd_meet(
 ) -> None:
     """Beside ``x ← x − p``: ``b ← b + (β/ℓ′)·p`` and ``μ ← μ + dual·(1 − m)·(β/ℓ)·p``."""
     if (b := state.momentum_buffer) is not None:
-        add(b, gap, k.braking, b)
+        add(b, gap, k.damping, b)
     if state.dual is not None:
         add(state.dual, gap, ascent, state.dual)
 
@@ -102,7 +102,7 @@ def adamw_meet(
     assert b is not None and v is not None
     if denominator is None:
         denominator = torch.sqrt(v, out=spare).add_(k.eps)
-    add_product(b, denominator, gap, k.braking, spare)
+    add_product(b, denominator, gap, k.damping, spare)
     if moments is None:
         return
     own, theirs = moments

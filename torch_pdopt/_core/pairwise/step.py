@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_pdopt._core.gradients.deflation import Directions
-from torch_pdopt._core.gradients.screening import Screening
-from torch_pdopt._core.pairwise.chunk import Chunk, Equipment, Orders
+from torch_pdopt._core.gradients.finite import GradientCheck
+from torch_pdopt._core.pairwise.chunk import BucketContext, Chunk, StepPlan
 from torch_pdopt._core.state.bucket import apply_prox, is_elementwise
-from torch_pdopt._exchange.meetings import Meeting
+from torch_pdopt._exchange.pairwise import Round
 from torch_pdopt._flat import Gradients
 
 
@@ -26,18 +26,18 @@ class Step:
     def __init__(
         self,
         chunks: Sequence[Chunk],
-        orders: Mapping[Equipment, Orders],
-        meetings: Iterator[Meeting],
+        orders: Mapping[BucketContext, StepPlan],
+        meetings: Iterator[Round],
     ) -> None:
         self.waiting, self.orders, self._meetings = deque(chunks), orders, meetings
         self._shared = [chunk for chunk in chunks if chunk.kit.references]
         self._meeting = self._open_meeting(is_free=True)
 
-    def advance(self, gradients: Gradients, screened: Screening) -> None:
+    def advance(self, gradients: Gradients, check: GradientCheck) -> None:
         """Update the next chunk from its bucket's gradients, and send it."""
         chunk = self.waiting.popleft()
         x, orders = chunk.bucket.open(chunk.block), self.orders[chunk.kit]
-        chunk.descend(x, orders, gradients, screened)
+        chunk.descend(x, orders, gradients, check)
         if self._meeting is not None and chunk.kit.references:
             chunk.send(x, orders, self._meeting)
         chunk.bucket.commit(chunk.block)
@@ -60,7 +60,7 @@ class Step:
         for kit in learning:
             _directions(kit).renew()
 
-    def _open_meeting(self, is_free: bool) -> Meeting | None:
+    def _open_meeting(self, is_free: bool) -> Round | None:
         """A later round is not free: it finds the messages of the one before still unread."""
         if (meeting := next(self._meetings, None)) is not None:
             for chunk in self._shared:
@@ -68,12 +68,12 @@ class Step:
         return meeting
 
 
-def _directions(kit: Equipment) -> Directions:
-    assert kit.shaper.directions is not None
-    return kit.shaper.directions
+def _directions(kit: BucketContext) -> Directions:
+    assert kit.preconditioner.directions is not None
+    return kit.preconditioner.directions
 
 
-def _send_sketch(kit: Equipment, meeting: Meeting) -> tuple[Directions, Tensor, Tensor]:
+def _send_sketch(kit: BucketContext, meeting: Round) -> tuple[Directions, Tensor, Tensor]:
     directions = _directions(kit)
     # U is about to be made anew from S, so until then its memory can hold the messages.
     own, theirs = directions.as_messages(directions.basis, narrow=kit.compressor is not None)
@@ -82,9 +82,9 @@ def _send_sketch(kit: Equipment, meeting: Meeting) -> tuple[Directions, Tensor, 
     return directions, own, theirs
 
 
-def apply_proxes(groups: list[dict[str, Any]], orders: Mapping[Equipment, Orders]) -> None:
+def apply_proxes(groups: list[dict[str, Any]], orders: Mapping[BucketContext, StepPlan]) -> None:
     """End a step. A group with a proximal operator has its buckets to itself."""
-    by_group: dict[int, list[Equipment]] = {}
+    by_group: dict[int, list[BucketContext]] = {}
     for kit in orders:
         if groups[kit.bucket.group]["prox"] is not None:
             by_group.setdefault(kit.bucket.group, []).append(kit)
@@ -95,9 +95,11 @@ def apply_proxes(groups: list[dict[str, Any]], orders: Mapping[Equipment, Orders
                 prox.apply_(bucket.open(block).view(-1)[: block.used], step_size)
                 bucket.commit(block)
             continue
-        plans, flats = zip(*(kit.unpadded for kit in kits), strict=True)
+        layouts, flats = zip(*(kit.unpadded for kit in kits), strict=True)
         held = [tensor for kit in kits for tensor in kit.bucket.held()]
-        views = [view for plan, flat in zip(plans, flats, strict=True) for view in plan.views(flat)]
+        views = [
+            view for layout, flat in zip(layouts, flats, strict=True) for view in layout.views(flat)
+        ]
         torch._foreach_copy_(views, held)
-        apply_prox(prox, plans, list(flats), step_size)
+        apply_prox(prox, layouts, list(flats), step_size)
         torch._foreach_copy_(held, views)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from torch_pdopt._core.checks.inspection import trainable
-from torch_pdopt._core.checks.outsiders import ignored_by_ddp
+from torch_pdopt._core.checks.unmanaged import ignored_by_ddp
 from torch_pdopt._exchange import collectives
 from torch_pdopt._flat import local
 from torch_pdopt._host import HostCopy, piece_size
@@ -128,12 +128,12 @@ def holding_means(
 
 
 def disagreement(
-    transport: Transport, iterates: list[Tensor], outsiders: Mapping[str, Tensor]
+    transport: Transport, iterates: list[Tensor], unmanaged: Mapping[str, Tensor]
 ) -> float:
-    """The mean squared distance from the mean. Outsiders count if all ranks have them alike."""
+    """The mean squared distance from the mean. ``unmanaged`` counts where its shapes agree."""
     shapes = str([tuple(tensor.shape) for tensor in iterates])
     collectives.require_agreement(transport, {"the shapes to be averaged": shapes})
-    kinds = {name: f"{t.dtype} {tuple(t.shape)}" for name, t in outsiders.items()}
-    alike = sorted(outsiders.keys() - collectives.differing_keys(transport, kinds))
-    distance = collectives.distance_from_mean(transport, iterates + [outsiders[n] for n in alike])
+    kinds = {name: f"{t.dtype} {tuple(t.shape)}" for name, t in unmanaged.items()}
+    alike = sorted(unmanaged.keys() - collectives.differing_keys(transport, kinds))
+    distance = collectives.distance_from_mean(transport, iterates + [unmanaged[n] for n in alike])
     return sum(transport.gather(distance)) / transport.world_size

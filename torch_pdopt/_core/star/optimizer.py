@@ -1,4 +1,4 @@
-"""The shell of the methods that run on a star, whose centre is rank 0."""
+"""The base class of the methods that run on a star, whose centre is rank 0."""
 
 import numbers
 from collections.abc import Callable, Sequence
@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.checks.settings import Settings, checked
 from torch_pdopt._core.gradients.objective import (
     Closure,
     Objective,
@@ -17,10 +16,11 @@ from torch_pdopt._core.gradients.objective import (
     finite_value,
     solve,
 )
-from torch_pdopt._core.shell import Shell, ShellOptions
+from torch_pdopt._core.optimizer import DecentralizedOptimizer, DecentralizedOptions
+from torch_pdopt._core.settings import Settings, checked
 from torch_pdopt._core.state.bucket import apply_prox
 from torch_pdopt._exchange import collectives
-from torch_pdopt._exchange.hub import Hub
+from torch_pdopt._exchange.star import StarExchange
 from torch_pdopt.prox import ProxFunction
 from torch_pdopt.solvers import ProximalGradient
 
@@ -29,14 +29,14 @@ PerAgent = float | Sequence[float] | None
 Pick = Callable[[int], int] | Literal["cyclic"] | None
 
 
-class StarOptions(ShellOptions, total=False):
+class StarOptions(DecentralizedOptions, total=False):
     """The further keywords of every star optimizer; see ``NESTTG``."""
 
     probabilities: Sequence[float] | Literal["uniform"] | None
     g0: Callable[[], Tensor] | None
 
 
-class StarOptimizer(Shell):
+class StarOptimizer(DecentralizedOptimizer):
     """Draws an agent, and holds the centre's running sums and its subproblem."""
 
     _keywords = ("probabilities", "g0")
@@ -107,9 +107,9 @@ class StarOptimizer(Shell):
             )
         return list(values)
 
-    def _facts(self, first_new_group: int = 0) -> dict[str, str]:
+    def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
         return {
-            **super()._facts(first_new_group),
+            **super()._must_match(first_new_group),
             "seed": str(self._seed),
             "pick": "a function" if callable(self._pick) else str(self._pick),
             "probabilities": str(self._probabilities),
@@ -143,7 +143,9 @@ class StarOptimizer(Shell):
             if self._transport.rank == 0:
                 bucket.buffer("dual_sum")
         report = [b.new_buffer() for _ in range(self._vectors_per_report) for b in self._buckets]
-        self._hub = Hub(self._wire, report, [bucket.new_buffer() for bucket in self._buckets])
+        self._exchange = StarExchange(
+            self._comm, report, [bucket.new_buffer() for bucket in self._buckets]
+        )
         self._started = False
 
     def _start(self) -> None:
@@ -175,7 +177,7 @@ class StarOptimizer(Shell):
 
     def _solve_at_center(self, step_sizes: list[float]) -> None:
         """Turn the answer ``u`` into ``argmin h(z) + g_0(z) + |z − u|² / 2β``."""
-        flats, g0 = self._hub.answer, self._g0
+        flats, g0 = self._exchange.answer, self._g0
         proxes = [group["prox"] for group in self.param_groups]
         if g0 is None:
             for number, (prox, step_size) in enumerate(zip(proxes, step_sizes, strict=True)):

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torch_pdopt import _device
 from torch_pdopt._core.kernels import Scalar
-from torch_pdopt._flat import Block, FlatParameters, Gradients, Packing, Plan
+from torch_pdopt._flat import Block, FlatLayout, FlatParameters, Gradients, Packing
 from torch_pdopt.prox import Prox, ProxFunction
 
 State = dict[Tensor, dict[str, Any]]
-_TRACES_OF_MOTION = ("dual", "momentum_buffer", "velocity", "second_moment")
+_HISTORY = ("dual", "momentum_buffer", "velocity", "second_moment")
 
 
 class Bucket(FlatParameters):
@@ -35,7 +35,7 @@ class Bucket(FlatParameters):
         self.buffers: dict[str, Tensor] = {}
         self._entries = [state[param] for param in params]
         self._shown: list[dict[str, tuple[Tensor, int]]] = [{} for _ in params]
-        self._mirrors: set[str] = set()
+        self._replicas: set[str] = set()
         self._splits: dict[Tensor, list[Tensor]] = {}
         self.adopt("point", {} if self.master is None else dict(enumerate(self.views(self.master))))
 
@@ -58,12 +58,12 @@ class Bucket(FlatParameters):
             self.adopt(name, dict(enumerate(self.views(flat))))
         return self.buffers[name]
 
-    def mirror(self, name: str, initial: Callable[[Tensor], Any] | None = None) -> Tensor:
+    def replica_buffer(self, name: str, initial: Callable[[Tensor], Any] | None = None) -> Tensor:
         """A buffer that a neighbour holds too, and that one rank therefore cannot replace."""
-        self._mirrors.add(name)
+        self._replicas.add(name)
         return self.buffer(name, initial)
 
-    def carry_the_rest(self, names: Iterable[str]) -> None:
+    def keep_unused(self, names: Iterable[str]) -> None:
         """Keep the buffers of features that are switched off for now."""
         for name in names:
             if any(name in entry for entry in self._entries):
@@ -92,10 +92,10 @@ class Bucket(FlatParameters):
                     return False
         return True
 
-    def reinstate_mirrors(self, state: State) -> None:
+    def restore_replicas(self, state: State) -> None:
         for param, shown in zip(self.params, self._shown, strict=True):
             if "joined" in state.get(param, ()):
-                state[param].update({name: shown[name][0] for name in self._mirrors})
+                state[param].update({name: shown[name][0] for name in self._replicas})
 
     def split(self, flat: Tensor) -> list[Tensor]:
         """One of this bucket's own buffers, block by block."""
@@ -103,7 +103,9 @@ class Bucket(FlatParameters):
             self._splits[flat] = [block.of(flat) for block in self.blocks]
         return self._splits[flat]
 
-    def sparing(self, decay: Scalar | None, gradients: Gradients, block: Block) -> Scalar | None:
+    def masked_decay(
+        self, decay: Scalar | None, gradients: Gradients, block: Block
+    ) -> Scalar | None:
         """``decay``, but zero where there is no gradient and the state shows no earlier motion.
 
         So a parameter that no rank uses is left alone, as in ``torch.optim``. One that only other
@@ -114,7 +116,7 @@ class Bucket(FlatParameters):
             return decay
         in_use = self.stage("in use", block).fill_(1)
         torch._foreach_zero_([in_use.view(-1)[span] for span in idle])
-        for name in self.buffers.keys() & _TRACES_OF_MOTION:
+        for name in self.buffers.keys() & _HISTORY:
             torch.logical_or(in_use, block.of(self.buffers[name]), out=in_use)
         return in_use * decay
 
@@ -124,10 +126,10 @@ def is_elementwise(prox: ProxFunction | None) -> TypeGuard[Prox]:
 
 
 def apply_prox(
-    prox: ProxFunction | None, plans: Sequence[Plan], flats: list[Tensor], step_size: float
+    prox: ProxFunction | None, layouts: Sequence[FlatLayout], flats: list[Tensor], step_size: float
 ) -> None:
     """Apply a group's proximal operator in place to ``flats``, which have no padding."""
-    if prox is None or not plans:
+    if prox is None or not layouts:
         return
     if isinstance(prox, Prox) and prox.scope == "group":
         if len(flats) == 1:
@@ -137,9 +139,9 @@ def apply_prox(
         for flat, part in zip(flats, whole.split([len(flat) for flat in flats]), strict=True):
             flat.copy_(part)
         return
-    for plan, flat in zip(plans, flats, strict=True):
+    for layout, flat in zip(layouts, flats, strict=True):
         size = _device.block_size(flat.device)
-        for part in flat.split(size) if is_elementwise(prox) else plan.views(flat):
+        for part in flat.split(size) if is_elementwise(prox) else layout.views(flat):
             if isinstance(prox, Prox):
                 prox.apply_(part, step_size)
                 continue

@@ -111,16 +111,16 @@ class BucketedOptimizer(Optimizer):
     def _kinds_of_groups(self) -> list[Hashable]:
         return [self._kind_of_group(*each) for each in enumerate(self.param_groups)]
 
-    def _follow(self, members: Members) -> None:
+    def _refresh(self, members: Members) -> None:
         """Catch up with what the user has done to the parameters and to ``self.state``."""
         same_members = _same(members, self._members)
         unchanged = same_members and self._kinds == self._kinds_of_groups()
-        if unchanged and all(b.follow() and b.matches(self.state) for b in self._buckets):
+        if unchanged and all(b.refresh() and b.matches(self.state) for b in self._buckets):
             return
         self._check_changes()
         self.synchronize()
         for bucket in self._buckets:
-            bucket.reinstate_mirrors(self.state)
+            bucket.restore_replicas(self.state)
         cleared = {p for p in self._trainable if "joined" not in self.state.get(p, ())}
         if cleared and len(cleared) == len(self._trainable):
             self._steps_before_reset, self._steps = self._steps_before_reset + self._steps, 0

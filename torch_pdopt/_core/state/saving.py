@@ -15,7 +15,7 @@ from torch_pdopt._core.state import serialization
 from torch_pdopt._core.state.bucket import State
 from torch_pdopt._core.state.layout import BucketedOptimizer
 from torch_pdopt._exchange import calls, collectives
-from torch_pdopt._exchange.wire import Stats, Wire
+from torch_pdopt._exchange.communicator import Communicator, Stats
 
 
 class SavingOptimizer(BucketedOptimizer):
@@ -24,9 +24,9 @@ class SavingOptimizer(BucketedOptimizer):
     _portable_state: ClassVar[tuple[str, ...]] = ()
     """The buffers whose mean still makes sense on another network. A dual's does not."""
     _method: str
-    _wire: Wire
+    _comm: Communicator
     stats: Stats
-    _lends_state = False
+    _skips_copy = False
 
     def train(self) -> None:
         """Undo ``eval()`` or ``close()``, exactly."""
@@ -39,7 +39,7 @@ class SavingOptimizer(BucketedOptimizer):
 
     def _is_whole(self) -> bool:
         """False in the middle of a step, and after a failure there or in another rank."""
-        return self._wire.failure is None and not self._wire.in_use
+        return self._comm.failure is None and not self._comm.in_use
 
     def _point(self, param: Tensor) -> Tensor:
         """What the parameter holds while training."""
@@ -52,13 +52,13 @@ class SavingOptimizer(BucketedOptimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy of this rank's state. Waits at most for its neighbours to reach the same step."""
-        if self._wire.in_use:
+        if self._comm.in_use:
             raise RuntimeError(
                 "state_dict() was called in the middle of step(), as from a signal handler; set a "
                 "flag there, and save after the step"
             )
         self.synchronize()
-        self._follow(self._members)
+        self._refresh(self._members)
         return self._pack(super().state_dict(), self._save_extras())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -79,19 +79,19 @@ class SavingOptimizer(BucketedOptimizer):
     # For checkpoints and the frameworks.
 
     @contextmanager
-    def _lending_state(self) -> Iterator[None]:
+    def _state_without_copy(self) -> Iterator[None]:
         """Have ``state_dict`` copy nothing, for a caller that writes it out at once."""
-        was_lending, self._lends_state = self._lends_state, True
+        was_skipping, self._skips_copy = self._skips_copy, True
         try:
             yield
         finally:
-            self._lends_state = was_lending
+            self._skips_copy = was_skipping
 
-    def _sound_state(self) -> dict[str, Any]:
+    def _rescue_state(self) -> dict[str, Any]:
         """The part that a restart can use, however the last step ended. It waits for no one."""
         packed = super().state_dict()
         packed["state"] = {index: self._portable(each) for index, each in packed["state"].items()}
-        with self._lending_state():
+        with self._state_without_copy():
             return self._pack(packed, None)
 
     def _portable(self, entry: dict[str, Any]) -> dict[str, Any]:
@@ -109,7 +109,7 @@ class SavingOptimizer(BucketedOptimizer):
         if self._steps_before_reset:
             record["steps_before_reset"] = self._steps_before_reset
         return serialization.pack(
-            packed, self.param_groups, self._point, record, copied=not self._lends_state
+            packed, self.param_groups, self._point, record, copied=not self._skips_copy
         )
 
     @torch.no_grad()
@@ -117,48 +117,48 @@ class SavingOptimizer(BucketedOptimizer):
         """With ``portable_only``, the state may be from any rank of any network."""
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict) or state_dict
-        with collectives.together(self._transport):
+        with collectives.raise_on_all_ranks(self._transport):
             record, state = serialization.unpack(state_dict, self.param_groups, self._method)
-        step, obstacle = serialization.compare_ranks(self._transport, record, self._network())
+        step, why_inexact = serialization.compare_ranks(self._transport, record, self._network())
         if portable_only:
-            state, obstacle = {p: self._portable(entry) for p, entry in state.items()}, None
+            state, why_inexact = {p: self._portable(entry) for p, entry in state.items()}, None
         self.train()
         serialization.load_settings(state_dict, self.param_groups)
         self._steps, self.stats.bytes_sent = step, record["bytes_sent"]
         self._steps_before_reset = record.get("steps_before_reset", 0)
-        self.state = defaultdict(dict, {} if obstacle else state)
-        if obstacle:
+        self.state = defaultdict(dict, {} if why_inexact else state)
+        if why_inexact:
             averaging.share_weights(self._transport, self.param_groups)
         self._prepare_loaded(self.state)
-        self._loaded_extras = None if obstacle or portable_only else record["extras"]
+        self._loaded_extras = None if why_inexact or portable_only else record["extras"]
         self._lay_out(self._trainable_now())
         self._load_extras(self._loaded_extras)
-        self._start_lineage()
+        self._draw_run_id()
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
-        if obstacle:
+        if why_inexact:
             warnings.warn(
-                f"cannot resume exactly, since {obstacle}. Restarting at step {self._steps} from "
-                "rank 0's weights, with zero duals and momentum",
+                f"cannot resume exactly, since {why_inexact}. Restarting at step {self._steps} "
+                "from rank 0's weights, with zero duals and momentum",
                 stacklevel=4,
             )
 
     def _collective(self, call: str) -> AbstractContextManager[None]:
         """Begin a call that all ranks must make."""
         self.synchronize()
-        return calls.collective(self._transport, call, self._wire.lane)
+        return calls.collective(self._transport, call, self._comm.queues)
 
     @property
     def _job(self) -> levels.Job:
         return levels.Job(self._transport, self._all_params)
 
-    def _start_lineage(self) -> None:
+    def _draw_run_id(self) -> None:
         """Name this run, so that its checkpoint files are not mixed with another attempt's."""
         job = self._job
-        self._lineage: tuple[str, int] = job.gather(secrets.token_hex(8))[0], job.slots
+        self._run_id: tuple[str, int] = job.gather(secrets.token_hex(8))[0], job.slots
 
-    def _lineage_in(self, job: levels.Job) -> str:
+    def _run_id_in(self, job: levels.Job) -> str:
         # The model may have been wrapped in DDP after the constructor.
-        if job.slots != self._lineage[1] and self._is_whole():
-            self._start_lineage()
-        return self._lineage[0]
+        if job.slots != self._run_id[1] and self._is_whole():
+            self._draw_run_id()
+        return self._run_id[0]

@@ -116,11 +116,11 @@ def compare_ranks(
     own = changes(record, network)
     if record["rank"] != transport.rank:
         own.append(f"rank {transport.rank} was given the state of rank {record['rank']}")
-    steps, reasons = zip(*transport.gather((record["step"], own)), strict=True)
-    obstacles = [reason for each in reasons for reason in each]
+    steps, per_rank = zip(*transport.gather((record["step"], own)), strict=True)
+    reasons = [reason for each in per_rank for reason in each]
     if len(set(steps)) > 1:
-        obstacles.append(f"the ranks' states come from steps {min(steps)} to {max(steps)}")
-    return steps[0], obstacles[0] if obstacles else None
+        reasons.append(f"the ranks' states come from steps {min(steps)} to {max(steps)}")
+    return steps[0], reasons[0] if reasons else None
 
 
 def load_settings(state_dict: dict[str, Any], groups: list[dict[str, Any]]) -> None:

@@ -9,7 +9,7 @@ from torch_pdopt import _device
 from torch_pdopt._flat import Gradients
 
 
-class Screening(NamedTuple):
+class GradientCheck(NamedTuple):
     unscale: Tensor | None = None
     """What to multiply the gradients by."""
     skip: Tensor | None = None
@@ -33,25 +33,25 @@ def is_finite(tensors: list[Tensor]) -> bool:
     return bool(finite_sums) or all(tensor.isfinite().all() for tensor in tensors)
 
 
-def screen(
+def check_gradients(
     gradients: list[Gradients],
     step: int,
-    late: _device.LateReader,
+    deferred: _device.DeferredChecks,
     grad_scale: Tensor | None = None,
     found_inf: Tensor | int = 0,
-) -> Screening:
+) -> GradientCheck:
     """Decide whether to use the gradients. ``GradScaler`` supplies the last two arguments."""
     unscale = None if grad_scale is None else grad_scale.reshape(()).reciprocal()
     present = [[g for g in bucket if g is not None] for bucket in gradients]
     present = [bucket for bucket in present if bucket]
     if not present:
-        return Screening(unscale)
+        return GradientCheck(unscale)
     if all(_device.on_host(bucket[0].device) for bucket in present):
         if found_inf:
-            return Screening(unscale, torch.tensor(True))
+            return GradientCheck(unscale, torch.tensor(True))
         if not all(map(is_finite, present)):
             raise not_finite(step)
-        return Screening(unscale)
+        return GradientCheck(unscale)
 
     device = next(b[0].device for b in present if not _device.on_host(b[0].device))
     peaks = [torch.stack(torch._foreach_norm(bucket, torch.inf)).max() for bucket in present]
@@ -60,5 +60,5 @@ def screen(
     if isinstance(found_inf, Tensor):
         overflowed = found_inf.reshape(()).to(device) > 0
         skip, unexpected = skip | overflowed, skip & ~overflowed
-    late.raise_if(step, unexpected, not_finite(step))
-    return Screening(unscale, skip)
+    deferred.raise_if(step, unexpected, not_finite(step))
+    return GradientCheck(unscale, skip)

@@ -14,16 +14,16 @@ from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import _device
 from torch_pdopt._core import interrupts
-from torch_pdopt._core.checks import inspection, keywords, outsiders, ownership
-from torch_pdopt._core.checks.settings import checked
+from torch_pdopt._core.checks import inspection, keywords, ownership, unmanaged
+from torch_pdopt._core.gradients.finite import GradientCheck, check_gradients
 from torch_pdopt._core.gradients.objective import Closure
-from torch_pdopt._core.gradients.screening import Screening, screen
 from torch_pdopt._core.ranks import averaging, levels
+from torch_pdopt._core.settings import checked
 from torch_pdopt._core.state import serialization
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._core.state.saving import SavingOptimizer
 from torch_pdopt._exchange import calls, collectives
-from torch_pdopt._exchange.wire import Stats, Wire
+from torch_pdopt._exchange.communicator import Communicator, Stats
 from torch_pdopt._flat import Gradients, is_sharded
 from torch_pdopt._transport import Group, PeerError, Transport, connect
 from torch_pdopt.prox import ProxFunction
@@ -32,7 +32,7 @@ _IDLE_STEPS_BEFORE_WARNING = 20
 _START_UP_SECONDS = 60.0  # ranks reach the constructor much further apart than they reach a step
 
 
-class ShellOptions(TypedDict, total=False):
+class DecentralizedOptions(TypedDict, total=False):
     """The keywords of every optimizer that has other ranks to talk to."""
 
     model: nn.Module | None
@@ -41,7 +41,7 @@ class ShellOptions(TypedDict, total=False):
     sync_init: bool
 
 
-class Shell(SavingOptimizer):
+class DecentralizedOptimizer(SavingOptimizer):
     """Owns the hand-shake, the groups and the public methods. Subclasses supply ``_step``.
 
     Attributes:
@@ -56,7 +56,7 @@ class Shell(SavingOptimizer):
     """What ``_configure`` takes."""
     _torch_equivalents: ClassVar[Mapping[str, Any]] = {}
     """Where the method behaves unlike the default of a torch keyword that it does not take."""
-    _live: ClassVar["weakref.WeakSet[Shell]"] = weakref.WeakSet()
+    _live: ClassVar["weakref.WeakSet[DecentralizedOptimizer]"] = weakref.WeakSet()
 
     def __init__(
         self,
@@ -74,18 +74,18 @@ class Shell(SavingOptimizer):
         self._sync_init, self._model = sync_init, model
         self._idle_steps = 0
         self._error_after_step: Exception | None = None
-        self._compiled = self._constructed = self._left_note = self._averaging = False
+        self._compiled = self._constructed = self._published_error = self._averaging = False
         self._method = type(self).__name__
-        self._outsiders: outsiders.Outsiders | None = None
-        self._claim = ownership.Claim()
+        self._unmanaged: unmanaged.UnmanagedWeights | None = None
+        self._ownership = ownership.Ownership()
         self.stats = Stats()
-        self._wire = Wire(self._transport, self.stats)
-        with collectives.together(self._transport):
+        self._comm = Communicator(self._transport, self.stats)
+        with collectives.raise_on_all_ranks(self._transport):
             timeout = self._transport.timeout if timeout is None else timeout
             seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
             seconds = checked("timeout", seconds, "(0, inf)")
             self._transport.timeout = max(seconds, _START_UP_SECONDS)
-            self._late = _device.LateReader(seconds)
+            self._deferred = _device.DeferredChecks(seconds)
             super().__init__(params, {**defaults, "prox": prox, "consensus": True})
             self._transport.use_device(self._all_params[0].device if self._all_params else None)
             if not isinstance(model, nn.Module | None):
@@ -97,13 +97,13 @@ class Shell(SavingOptimizer):
                 **keywords.own_options(self._method, options, self._keywords, self._fixed)
             )
             self._check_groups(self.param_groups)
-            facts = {**self._facts(), "whether model= is given": str(model is not None)}
+            facts = {**self._must_match(), "whether model= is given": str(model is not None)}
         collectives.require_agreement(self._transport, facts)
         collectives.open_stream(self._transport)
-        self._wire.lane = calls.Lane(
-            self._transport.stream, self._peers(), 0, weakref.ref(self._wire)
+        self._comm.queues = calls.PeerQueues(
+            self._transport.stream, self._peers(), 0, weakref.ref(self._comm)
         )
-        self._start_lineage()
+        self._draw_run_id()
         if sync_init and model is not None:
             averaging.share_constants(self._transport, model, self._local_params)
         if sync_init:
@@ -112,7 +112,7 @@ class Shell(SavingOptimizer):
         self.param_groups[0][serialization.KEY] = None
         self._lay_out(self._trainable_now())
         self._lazy = [p for p in self._all_params if sync_init and is_lazy(p)]
-        self._transport.lanes.append(self._wire.lane)
+        self._transport.recent_queues.append(self._comm.queues)
         self._transport.timeout, self._constructed = seconds, True
         self._live.add(self)
         if model is not None:
@@ -155,19 +155,19 @@ class Shell(SavingOptimizer):
             vars(self).pop("grad_scale", None), vars(self).pop("found_inf", None)
             if not isinstance(error, PeerError) and self._transport.world_size > 1:
                 rank, step = self._transport.rank, self._steps + 1
-                self._transport.leave_note(f"rank {rank} raised in step {step}: {error!r}")
-                self._left_note = True
+                self._transport.publish_error(f"rank {rank} raised in step {step}: {error!r}")
+                self._published_error = True
             raise
-        if self._left_note:
-            self._transport.leave_note("")
-            self._left_note = False
+        if self._published_error:
+            self._transport.publish_error("")
+            self._published_error = False
         self._steps += 1
         for bucket in self._buckets:
             bucket.push()
         if self._steps == 1:
             levels.warn_if_wrapped_in_ddp(self._shared_params, self._transport)
-        if self._outsiders is not None:
-            self._outsiders.after_step()
+        if self._unmanaged is not None:
+            self._unmanaged.after_step()
         error_after_step, self._error_after_step = self._error_after_step, None
         if error_after_step is not None:
             raise error_after_step
@@ -175,7 +175,7 @@ class Shell(SavingOptimizer):
 
     def synchronize(self) -> None:
         """Wait for the exchange in flight, if the method has one; as before reading a clock."""
-        self._wire.require_whole_state()
+        self._comm.require_whole_state()
 
     def eval(self) -> None:
         """Put the iterate in the parameters. Only the methods with a look-ahead point need it."""
@@ -184,9 +184,9 @@ class Shell(SavingOptimizer):
         """Finish the last exchange, and leave the iterate in the parameters."""
         try:
             self.synchronize()
-            self._late.collect()
+            self._deferred.collect()
         finally:
-            self._claim.release()
+            self._ownership.release()
             self.eval()
 
     @contextmanager
@@ -212,9 +212,9 @@ class Shell(SavingOptimizer):
     def consensus_error(self) -> float:
         """The mean over ranks of ``|x_i − x̄|²``. All ranks must call it."""
         with self._collective("consensus_error()"):
-            self._follow(self._members)
+            self._refresh(self._members)
             iterates = [self._read_iterate(bucket) for bucket in self._shared_buckets()]
-            others = {} if self._outsiders is None else self._outsiders.named()
+            others = {} if self._unmanaged is None else self._unmanaged.named()
             error = averaging.disagreement(self._transport, iterates, others)
             sharded = any(map(is_sharded, self._all_params))
             return sum(self._job.gather_in_node(error)) if sharded else error
@@ -231,13 +231,13 @@ class Shell(SavingOptimizer):
     # Shared by the families.
 
     def _add_group_together(self, param_group: dict[str, Any]) -> None:
-        self._follow(self._members)
+        self._refresh(self._members)
         count = len(self.param_groups)
         try:
-            with collectives.together(self._transport):
+            with collectives.raise_on_all_ranks(self._transport):
                 super().add_param_group(param_group)
                 self._check_groups(self.param_groups[count:])
-                facts = self._facts(first_new_group=count)
+                facts = self._must_match(first_new_group=count)
             collectives.require_agreement(self._transport, facts)
         except Exception:
             del self.param_groups[count:]
@@ -254,17 +254,19 @@ class Shell(SavingOptimizer):
     def _watch(self, model: nn.Module) -> None:
         """Warn of the weights of ``model`` that are treated otherwise than DDP would."""
         if self._transport.world_size > 1:
-            outsiders.warn_if_averaging_ignored(model, self._shared_params)
-            self._outsiders = self._outsiders or outsiders.Outsiders(Shell._params_of_all)
-            self._outsiders.watch(model)
+            unmanaged.warn_if_averaging_ignored(model, self._shared_params)
+            self._unmanaged = self._unmanaged or unmanaged.UnmanagedWeights(
+                DecentralizedOptimizer._params_of_all
+            )
+            self._unmanaged.watch(model)
 
     def _to_average(self, model: nn.Module | None) -> list[Tensor]:
         if model is None:
             return self._shared_params
-        spared = {*self._trainable, *outsiders.ignored_by_ddp(model)}
+        spared = {*self._trainable, *unmanaged.ignored_by_ddp(model)}
         spared.update(*(shell._local_params for shell in self._live))
         others = (p for p in model.parameters() if p not in spared and not is_lazy(p))
-        held = ownership.Claim.is_held
+        held = ownership.Ownership.is_held
         return self._shared_params + [p for p in others if p.requires_grad or held(p)]
 
     def _prepare_step(self) -> None:
@@ -274,19 +276,19 @@ class Shell(SavingOptimizer):
             raise ValueError(inspection.NO_LEARNING_RATE)
         for group in self.param_groups:
             keywords.require_fixed(self._method, group, self._fixed)
-        self._wire.require_whole_state()
-        self._late.collect(self._steps)
+        self._comm.require_whole_state()
+        self._deferred.collect(self._steps)
         if self._lazy and not any(map(is_lazy, self._lazy)):  # a forward pass has made them
             made, self._lazy = [p for p in self._lazy if p not in self._local_params], []
             collectives.broadcast_(self._transport, made)
-        self._follow(self._trainable_now())
+        self._refresh(self._trainable_now())
         if self._transport.world_size > 1:
-            self._claim.renew(self._shared_params)
+            self._ownership.renew(self._shared_params)
         self._loaded_extras = None
         for bucket in self._buckets:
             bucket.pull()
 
-    def _screen(self, gradients: list[Gradients]) -> Screening:
+    def _check_gradients(self, gradients: list[Gradients]) -> GradientCheck:
         idle = all(gradient is None for bucket in gradients for gradient in bucket)
         self._idle_steps = self._idle_steps + 1 if idle else 0
         if self._idle_steps == _IDLE_STEPS_BEFORE_WARNING:
@@ -296,7 +298,7 @@ class Shell(SavingOptimizer):
                 stacklevel=2,
             )
         scale, found_inf = getattr(self, "grad_scale", None), getattr(self, "found_inf", 0)
-        return screen(gradients, self._steps + 1, self._late, scale, found_inf)
+        return check_gradients(gradients, self._steps + 1, self._deferred, scale, found_inf)
 
     def _check_groups(self, groups: list[dict[str, Any]]) -> None:
         inspection.check_parameters(self.param_groups, self._takes_shards)
@@ -309,7 +311,7 @@ class Shell(SavingOptimizer):
         if "lr" not in self.defaults:
             self.param_groups[-len(groups) :] = map(inspection.GroupWithoutRate, groups)
 
-    def _facts(self, first_new_group: int = 0) -> dict[str, str]:
+    def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
         """What all ranks must have in common. Schedulers may have moved the older groups."""
         shared = [name for name in self._adjustable() if name not in self._local_settings]
         return {

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torch_pdopt._core.ranks.levels import Job
-from torch_pdopt._exchange.collectives import together
+from torch_pdopt._exchange.collectives import raise_on_all_ranks
 from torch_pdopt.checkpoint import _files
 from torch_pdopt.checkpoint._files import Content, Save
 
@@ -30,20 +30,20 @@ class Copy(NamedTuple):
 
 
 @dataclass
-class Choice:
+class Selection:
     """The sound files of one attempt, by the rank that saved them.
 
     They are of one step, but for *rescues*: the files that ranks write after losing a peer.
     """
 
     save: Save
-    lineage: str
+    run_id: str
     rescues: set[int]
     copies: dict[int, Copy]
     contents: dict[int, Content]
     """Of those that this rank read."""
 
-    def pool(self, before: "Choice") -> None:
+    def pool(self, before: "Selection") -> None:
         """Take in the ranks that stopped a few steps sooner."""
         just_before = self.rescues and before.save.step == self.save.step - 1
         for rank in sorted(before.copies.keys() - self.copies.keys()):
@@ -57,7 +57,7 @@ class Choice:
         return self.save.world_size == len(self.copies) == world_size and not self.rescues
 
 
-class Survey:
+class CheckpointIndex:
     """All ranks of ``job`` must make the same calls.
 
     Args:
@@ -74,7 +74,7 @@ class Survey:
         folders = {str(Path(name).parent) for files in seen for name, *_ in files}
         own = _files.folder(job.slot, job.slots)
         self._by_slot = any(job.gather_in_node(own in folders))
-        with together(job):
+        with raise_on_all_ranks(job):
             if folders and sharded and not self._by_slot:
                 raise ValueError(
                     f"{directory} was saved with another number of ranks in each node "
@@ -101,7 +101,7 @@ class Survey:
                     files.append((name, status.st_size, status.st_mtime_ns))
         return files
 
-    def choose(self) -> Choice:
+    def choose(self) -> Selection:
         """The newest step with a sound file; if that save was cut short, the whole one before.
 
         Rescues are not passed over like that. They are pooled, although their steps differ.
@@ -109,31 +109,31 @@ class Survey:
         size = self._job.transport.world_size
         saves = {Save(*save) for each in self._job.gather_in_node([*self._saves]) for save in each}
         ordered = sorted(saves, key=lambda save: (save.step, save.world_size == size, save))
-        choice = None
-        while ordered and choice is None:
-            choice = self._inspect(ordered.pop())
-        if choice is None:
+        selection = None
+        while ordered and selection is None:
+            selection = self._inspect(ordered.pop())
+        if selection is None:
             if self._damage:
                 raise ValueError(f"{self._damage[0]}, and no other file can take its place")
             raise FileNotFoundError(f"{self._directory} holds no checkpoint")
-        ordered = [save for save in ordered if save.world_size == choice.save.world_size]
-        while ordered and len(choice.copies) < choice.save.world_size:
-            if (before := self._inspect(ordered.pop(), choice.lineage)) is None:
+        ordered = [save for save in ordered if save.world_size == selection.save.world_size]
+        while ordered and len(selection.copies) < selection.save.world_size:
+            if (before := self._inspect(ordered.pop(), selection.run_id)) is None:
                 break
-            if before.suits(size) and not choice.rescues:
-                choice = before
-            elif before.lineage == choice.lineage:
-                choice.pool(before)
+            if before.suits(size) and not selection.rescues:
+                selection = before
+            elif before.run_id == selection.run_id:
+                selection.pool(before)
             if not before.rescues:
                 break
         for damage in self._damage:
             warnings.warn(f"{damage}; passing it over", stacklevel=3)
-        return choice
+        return selection
 
-    def _inspect(self, save: Save, preferred: str = "") -> Choice | None:
+    def _inspect(self, save: Save, preferred: str = "") -> Selection | None:
         job, copies = self._job, self._saves[save]
         contents, damage = {}, []
-        with together(job):
+        with raise_on_all_ranks(job):
             for index, copy in enumerate(copies):
                 if copy.reader == job.transport.rank:
                     try:
@@ -146,9 +146,9 @@ class Survey:
         rescues = set()
         read = [(i, c["lineage"], c.get("rescue", False)) for i, c in contents.items()]
         for found in job.transport.gather(read):
-            for index, lineage, is_rescue in found:
-                attempts[lineage].setdefault(copies[index].rank, index)
-                rescues |= {(lineage, copies[index].rank)} if is_rescue else set()
+            for index, run_id, is_rescue in found:
+                attempts[run_id].setdefault(copies[index].rank, index)
+                rescues |= {(run_id, copies[index].rank)} if is_rescue else set()
         if self._by_slot:  # the ranks of a node must all restart, or none
             rescues = {(a, b) for slot in job.gather_in_node([*rescues]) for a, b in slot}
         if len(attempts) > 1:
@@ -157,19 +157,19 @@ class Survey:
                 f"the files of step {save.step} are from different runs, which are not mixed",
                 stacklevel=4,
             )
-        sound = {lineage: set(ranks) for lineage, ranks in attempts.items()}
+        sound = {run_id: set(ranks) for run_id, ranks in attempts.items()}
         if self._by_slot:  # a node's model is of use only with all its parts
-            slots = job.gather_in_node({lineage: [*ranks] for lineage, ranks in sound.items()})
-            for lineage, ranks in sound.items():
-                ranks.intersection_update(*(slot.get(lineage, ()) for slot in slots))
+            slots = job.gather_in_node({run_id: [*ranks] for run_id, ranks in sound.items()})
+            for run_id, ranks in sound.items():
+                ranks.intersection_update(*(slot.get(run_id, ()) for slot in slots))
         best = max(sorted(sound), key=lambda a: (len(sound[a]), a == preferred), default=None)
         if best is None or not sound[best]:
             return None
         indices = {rank: attempts[best][rank] for rank in sorted(sound[best])}
-        return Choice(
+        return Selection(
             save,
             best,
-            {rank for lineage, rank in rescues if lineage == best},
+            {rank for run_id, rank in rescues if run_id == best},
             {rank: copies[index] for rank, index in indices.items()},
             {rank: contents[index] for rank, index in indices.items() if index in contents},
         )

@@ -14,22 +14,22 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._core.checks.settings import checked, counted
 from torch_pdopt._core.gradients.deflation import Directions
 from torch_pdopt._core.gradients.stacks import stacks_of
 from torch_pdopt._core.kernels import Scalar, corrected, regularised
+from torch_pdopt._core.settings import checked, counted
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._flat import Block
 
 
-class Metric(NamedTuple):
+class Preconditioning(NamedTuple):
     """What a parameter group asks for."""
 
     centering: float = 0.0
     deflation: int = 0
 
     @classmethod
-    def of(cls, group: dict[str, Any]) -> "Metric":
+    def of(cls, group: dict[str, Any]) -> "Preconditioning":
         """A proximal operator assumes the plain metric, so it switches both off."""
         centering = checked("centering", group.get("centering", 0.0), "[0, 1)")
         deflation = counted("deflation", group.get("deflation", 0), least=0)
@@ -57,7 +57,7 @@ def _mask_and_center(force: Tensor, gradient: Tensor | None, *arguments: Any) ->
     center(force, (force if gradient is None else gradient) != 0, *arguments)
 
 
-class Shaper:
+class Preconditioner:
     """Shapes the blocks of one bucket.
 
     Attributes:

@@ -75,7 +75,7 @@ class Block:
         return room[: len(self)].view(self.shape).detach()
 
 
-class Plan:
+class FlatLayout:
     """The layout of some tensors in one vector.
 
     Attributes:

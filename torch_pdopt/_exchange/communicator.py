@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch_pdopt._transport import Message, PeerError, Transfer, Transport
-from torch_pdopt._transport.base import SilenceError
+from torch_pdopt._transport.base import TransferError
 
 
 @dataclass
@@ -19,12 +19,12 @@ class Stats:
     """Time that the host spent blocked on other ranks, in this process."""
 
 
-class Wire:
+class Communicator:
     """A transport that counts its traffic and explains its failures.
 
     Attributes:
         in_use: whether a step is changing the state just now.
-        lane: its ``calls.Lane``.
+        queues: its ``calls.PeerQueues``.
     """
 
     def __init__(self, transport: Transport, stats: Stats) -> None:
@@ -32,7 +32,7 @@ class Wire:
         self._stats = stats
         self.failure: RuntimeError | None = None
         self.in_use = False
-        self.lane: Any = None
+        self.queues: Any = None
 
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer | None:
         self._stats.bytes_sent += sum(message.tensor.nbytes for message in sends)
@@ -44,13 +44,13 @@ class Wire:
         started = time.perf_counter()
         try:
             transfer.wait()
-        except SilenceError as silence:
-            raise self.transport.explain(silence, step) from silence.__cause__
+        except TransferError as failure:
+            raise self.transport.explain(failure, step) from failure.__cause__
         finally:
             self._stats.wait_seconds += time.perf_counter() - started
 
     @contextmanager
-    def all_or_nothing(self, step: int) -> Iterator[None]:
+    def updating(self, step: int) -> Iterator[None]:
         """If the block fails, the state is half written: refuse to step on it or to save it."""
         was_in_use, self.in_use = self.in_use, True
         try:
@@ -61,7 +61,7 @@ class Wire:
                 "updated; build a new optimizer and resume from the last checkpoint"
             )
             self.failure = error if isinstance(error, PeerError) else cut_short
-            self.lane.failed = True
+            self.queues.failed = True
             raise
         finally:
             self.in_use = was_in_use

@@ -35,16 +35,16 @@ def warn_if_averaging_ignored(model: nn.Module, shared: Collection[Tensor]) -> N
         )
 
 
-class Outsiders:
+class UnmanagedWeights:
     """Watches some models' trainable weights that are in none of this library's optimizers.
 
     Args:
-        insiders: gives those that are in one.
+        managed: gives those that are in one.
     """
 
-    def __init__(self, insiders: Callable[[], Collection[Tensor]]) -> None:
+    def __init__(self, managed: Callable[[], Collection[Tensor]]) -> None:
         self._models: list[nn.Module] = []
-        self._insiders = insiders
+        self._managed = managed
         self._sums: dict[str, float] = {}
         self._steps, self._warned = 0, False
 
@@ -52,7 +52,7 @@ class Outsiders:
         self._models += [] if model in self._models else [model]
 
     def named(self) -> dict[str, Tensor]:
-        spared = {*self._insiders()}.union(*map(ignored_by_ddp, self._models))
+        spared = {*self._managed()}.union(*map(ignored_by_ddp, self._models))
         names = {p: name for model in self._models for name, p in model.named_parameters()}
         return {
             name: local(param)

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Sequence
 from torch import Tensor
 
 from torch_pdopt import _device
+from torch_pdopt._exchange.communicator import Communicator
 from torch_pdopt._exchange.headers import Headers
-from torch_pdopt._exchange.wire import Wire
 from torch_pdopt._transport import Message, Transfer
 from torch_pdopt.topology import Topology
 
 
-class Meeting:
+class Round:
     """Each chunk leaves as soon as it is ready, so the wire is busy while the next is prepared.
 
     Attributes:
@@ -24,7 +24,7 @@ class Meeting:
 
     def __init__(
         self,
-        wire: Wire,
+        comm: Communicator,
         headers: Headers,
         peer: int,
         *,
@@ -35,14 +35,14 @@ class Meeting:
         proposals: list[float],
     ) -> None:
         self.peer, self.number, self.first = peer, number, first
-        self.side = int(wire.transport.rank > peer)
-        self._wire, self._headers, self._step = wire, headers, step
+        self.side = int(comm.transport.rank > peer)
+        self._comm, self._headers, self._step = comm, headers, step
         self._expected: deque[tuple[Transfer | None, list[Message]]] = deque()
         self._transfers: deque[tuple[Transfer | None, ...]] = deque()
         self._header = headers.post([peer], step, proposals) if introduced else None
         if not introduced:
-            headers.introduce([peer], step, proposals, values=0, during=step)
-        self._introduced = introduced
+            headers.handshake([peer], step, proposals, values=0, during=step)
+        self._handshake_done = introduced
 
     def expect(self, inbox: Sequence[Tensor], is_free: bool) -> None:
         """Name where the next chunk arrives; all chunks are named before the first is sent.
@@ -51,8 +51,8 @@ class Meeting:
         peer is told now, before the notice would have to queue behind this rank's own chunks.
         """
         receives = [Message(self.peer, tensor) for tensor in inbox]
-        if is_free and self._wire.transport.can_receive_ahead(inbox[0]):
-            self._expected.append((self._wire.post([], receives), []))
+        if is_free and self._comm.transport.can_receive_ahead(inbox[0]):
+            self._expected.append((self._comm.post([], receives), []))
         else:
             self._expected.append((None, receives))
 
@@ -60,18 +60,18 @@ class Meeting:
         """Trade the next chunk."""
         ahead, receives = self._expected.popleft()
         sends = [Message(self.peer, tensor) for tensor in outgoing]
-        self._transfers.append((ahead, self._wire.post(sends, receives)))
+        self._transfers.append((ahead, self._comm.post(sends, receives)))
 
     def agree(self) -> None:
         """Read the peer's header. Call it once, before the next meeting."""
-        if self._introduced:
+        if self._handshake_done:
             self._headers.receive(self._header, [self.peer], self._step)
         self.dual_steps = self._headers.dual_steps(self.peer)
 
     def wait(self) -> None:
         """Wait for the oldest chunk that is still on its way."""
         for transfer in self._transfers.popleft():
-            self._wire.wait(transfer, self._step)
+            self._comm.wait(transfer, self._step)
 
 
 class Neighbors:
@@ -81,34 +81,36 @@ class Neighbors:
         met: the ranks with which it shares a reference.
     """
 
-    def __init__(self, wire: Wire, topology: Topology, late: _device.LateReader) -> None:
-        self._wire, self._late = wire, late
-        self._partners = topology.partners(wire.transport.rank)
-        self.ranks, self.matchings = topology.neighbors(wire.transport.rank), len(self._partners)
+    def __init__(
+        self, comm: Communicator, topology: Topology, deferred: _device.DeferredChecks
+    ) -> None:
+        self._comm, self._deferred = comm, deferred
+        self._partners = topology.partners(comm.transport.rank)
+        self.ranks, self.matchings = topology.neighbors(comm.transport.rank), len(self._partners)
         self._layout: int | None = None
 
     def reset(self, layout: int, groups: int) -> None:
         """Start afresh, with messages that have this ``layout``."""
         if layout != self._layout:
-            self._layout, self._introduced = layout, set[int]()
+            self._layout, self._handshake_done = layout, set[int]()
         self.met: set[int] = set()
-        self._headers = Headers(self._wire, self._late, self.ranks, layout, groups)
+        self._headers = Headers(self._comm, self._deferred, self.ranks, layout, groups)
 
     def partner(self, number: int) -> int | None:
         return self._partners[(number - 1) % self.matchings]
 
     def knows(self, peer: int) -> bool:
         """If not, a meeting begins by waiting for the peer, to check that their messages fit."""
-        return peer in self.met and peer in self._introduced
+        return peer in self.met and peer in self._handshake_done
 
-    def meetings(self, step: int, rounds: range, proposals: list[float]) -> Iterator[Meeting]:
+    def meetings(self, step: int, rounds: range, proposals: list[float]) -> Iterator[Round]:
         for number in rounds:
             if (peer := self.partner(number)) is not None:
                 first, introduced = peer not in self.met, self.knows(peer)
                 self.met.add(peer)
-                self._introduced.add(peer)
-                yield Meeting(
-                    self._wire,
+                self._handshake_done.add(peer)
+                yield Round(
+                    self._comm,
                     self._headers,
                     peer,
                     step=step,

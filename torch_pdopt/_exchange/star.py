@@ -8,13 +8,13 @@ from torch import Tensor
 from torch_pdopt import _device
 from torch_pdopt._exchange import calls
 from torch_pdopt._exchange.collectives import describe_error, rebuild_error
-from torch_pdopt._exchange.wire import Wire
+from torch_pdopt._exchange.communicator import Communicator
 from torch_pdopt._transport import Message
 
 _STATUS_BYTES = 256
 
 
-class Hub:
+class StarExchange:
     """Every message carries a status, so an error on one rank is raised on all in that step.
 
     Attributes:
@@ -23,15 +23,15 @@ class Hub:
         answer: what the centre tells everyone.
     """
 
-    def __init__(self, wire: Wire, report: list[Tensor], answer: list[Tensor]) -> None:
-        self._wire, self._transport = wire, wire.transport
+    def __init__(self, comm: Communicator, report: list[Tensor], answer: list[Tensor]) -> None:
+        self._comm, self._transport = comm, comm.transport
         self.report, self.answer = report, answer
         at_center = report if self._transport.rank == 0 else []
         self.total = [_device.zeros_like(flat) for flat in at_center]
         self._incoming = [_device.zeros_like(flat) for flat in at_center]
         device = self._transport.control_device
         self._status = torch.zeros(_STATUS_BYTES, dtype=torch.uint8, device=device)
-        wire.lane.header_bytes = _STATUS_BYTES
+        comm.queues.header_bytes = _STATUS_BYTES
 
     def round(
         self,
@@ -68,16 +68,16 @@ class Hub:
         text = bytearray(status.encode()[:_STATUS_BYTES].ljust(_STATUS_BYTES))
         self._status.copy_(torch.frombuffer(text, dtype=torch.uint8))
         batches = [[Message(p, flat) for p in peers for flat in b] for b in ([self._status], flats)]
-        for transfer in [self._wire.post(sends, []) for sends in batches]:
-            self._wire.wait(transfer, step)
+        for transfer in [self._comm.post(sends, []) for sends in batches]:
+            self._comm.wait(transfer, step)
 
     def _receive(self, peer: int, flats: list[Tensor], step: int) -> str:
-        header = self._wire.post([], [Message(peer, self._status)])
-        payload = self._wire.post([], [Message(peer, flat) for flat in flats])
-        self._wire.wait(header, step)
+        header = self._comm.post([], [Message(peer, self._status)])
+        payload = self._comm.post([], [Message(peer, flat) for flat in flats])
+        self._comm.wait(header, step)
         status = self._status.cpu().numpy().tobytes()
         calls.refuse_notice(self._transport, peer, step, status)
-        self._wire.wait(payload, step)
+        self._comm.wait(payload, step)
         return status.decode(errors="ignore").strip()
 
 

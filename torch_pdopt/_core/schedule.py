@@ -9,7 +9,7 @@ SHORTEST_PERIOD = 9
 
 
 @dataclass(frozen=True)
-class Cadence:
+class RoundSchedule:
     """The ranks meet ``rounds`` times after every ``interval``-th step."""
 
     matchings: int

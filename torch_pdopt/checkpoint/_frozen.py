@@ -62,7 +62,7 @@ def rejoin(content: Content, folder: Path, model: nn.Module, transport: Transpor
     received = collectives.deliver(
         transport, routes, lambda at: (folder / wishes[routes[at][1]]).read_bytes()
     )
-    with collectives.together(transport):
+    with collectives.raise_on_all_ranks(transport):
         if wanted:
             base = _files.loads(received.popitem()[1]) if received else _files.read(folder / wanted)
             content["model"].update(base["model"])
