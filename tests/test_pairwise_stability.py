@@ -4,9 +4,10 @@ import networkx as nx
 import numpy as np
 import pytest
 
-from torch_pdopt._core.pairwise import coefficients
+from torch_pdopt._core.pairwise import rule
 from torch_pdopt._core.schedule import RoundSchedule
 from torch_pdopt._core.settings import Settings
+from torch_pdopt.optimizers.pairwise_sgd import _SGDRule
 from torch_pdopt.topology import Topology
 
 NAMED = ("ring", "path", "star", "grid", "torus", "exponential", "complete")
@@ -34,7 +35,9 @@ def growth(topology, momentum, dual, rounds=1, interval=1, nesterov=False, lr=1.
         "dual": dual,
         "weight_decay": 0,
     }
-    now = coefficients.sgd(Settings(group, 1), RoundSchedule(len(matchings), rounds, interval))
+    now = _SGDRule(RoundSchedule(len(matchings), rounds, interval), size).coefficients(
+        Settings(group, 1)
+    )
     x, b, mu = np.eye(3 * size).reshape(3, size, -1)
     for number in range(len(matchings) * rounds):
         for _ in range(interval if number % rounds == 0 else 0):
@@ -70,7 +73,7 @@ def test_other_settings_stay_damped(settings):
 
 
 def test_both_limits_are_needed(monkeypatch):
-    monkeypatch.setattr(coefficients, "_DUAL_BUDGET", 99)
+    monkeypatch.setattr(rule, "_DUAL_BUDGET", 99)
     assert growth(Topology("star", 24), 0.9, 0.5) > 1
-    monkeypatch.setattr(coefficients, "_gain", lambda *_: 0.5)
+    monkeypatch.setattr(rule.Rule, "gain", lambda *_: 0.5)
     assert growth(Topology("hypercube", 32), 0.9, 0.05) > 1

@@ -1,4 +1,4 @@
-"""When the ranks meet, and which of their meetings carry more than the weights."""
+"""When the ranks meet, and which of their rounds carry more than the weights."""
 
 import itertools
 import math
@@ -23,8 +23,8 @@ class RoundSchedule:
         """The numbers of those rounds, which count from 1 through the run."""
         return range(self.rounds_until(step - 1) + 1, self.rounds_until(step) + 1)
 
-    def moment_weight(self, number: int) -> int:
-        """``n``: the rounds that this one stands for if it carries Adam's ``v``, or else 0."""
+    def trade_weight(self, number: int) -> int:
+        """``n``: the rounds that this one stands for if it carries a traded buffer, or 0."""
         if number <= FIRST_ROUNDS:
             return 1
         period = self._period(SHORTEST_PERIOD)

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+from torch_pdopt._profiling import span
 from torch_pdopt._transport import Message, PeerError, Transfer, Transport
 from torch_pdopt._transport.base import TransferError
 
@@ -43,7 +44,8 @@ class Communicator:
             return
         started = time.perf_counter()
         try:
-            transfer.wait()
+            with span("wait"):
+                transfer.wait()
         except TransferError as failure:
             raise self.transport.explain(failure, step) from failure.__cause__
         finally:

@@ -9,6 +9,7 @@ from torch_pdopt._exchange.channels import Channel, Payload
 from torch_pdopt._exchange.collectives import digest
 from torch_pdopt._exchange.communicator import Communicator
 from torch_pdopt._exchange.headers import Headers
+from torch_pdopt._profiling import span
 from torch_pdopt._transport import Message, Transfer
 from torch_pdopt.topology import Topology
 
@@ -61,7 +62,8 @@ class OverlappedExchange:
     def start(self, step: int, proposals: list[float]) -> None:
         """Post the round that follows ``step``. The sources must not change until ``finish``."""
         active = self.active(step)
-        batches = [each.messages(active, step) for each in self._payloads]
+        with span("encode"):
+            batches = [each.messages(active, step) for each in self._payloads]
         headers = self.headers.post(active, step, proposals)
         transfer = self._comm.post(
             [message for sends, _ in batches for message in sends],
@@ -79,5 +81,6 @@ class OverlappedExchange:
         with self._comm.updating(step):
             self.headers.receive(headers, self.active(step), step)
             self._comm.wait(transfer, step)
-            for each in self._payloads:
-                each.absorb(self.active(step), step)
+            with span("decode"):
+                for each in self._payloads:
+                    each.absorb(self.active(step), step)

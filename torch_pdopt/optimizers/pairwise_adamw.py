@@ -1,18 +1,77 @@
 """AdamW that averages with one neighbour after each step."""
 
-from typing import Any, Unpack
+import math
+from typing import NamedTuple, Unpack
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.pairwise import coefficients, rules
-from torch_pdopt._core.pairwise.coefficients import Coefficients
-from torch_pdopt._core.pairwise.early import EarlyStepping
-from torch_pdopt._core.pairwise.optimizer import PairwiseOptions
+from torch_pdopt._core.kernels import Scalar, Scratch, add_product, add_quotient
+from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer, PairwiseOptions
+from torch_pdopt._core.pairwise.rule import Buffers, Coefficients, Rule
 from torch_pdopt._core.settings import Settings
 
 
-class PairwiseAdamW(EarlyStepping):
+class _Scalars(NamedTuple):
+    """The bias corrections are folded into them."""
+
+    descent: Scalar  # −lr
+    beta1: Scalar
+    beta2: Scalar
+    own_share: Scalar  # (1 − β₂) / N
+    mean_share: Scalar | None  # (1 − β₂)(1 − 1/N)
+    eps: Scalar
+    damping: Scalar  # β / 2ℓ′
+    debias: Scalar  # turns √v + ε into √v̂ + ε
+
+
+class _AdamWRule(Rule):
+    buffers = ("momentum_buffer", "second_moment")
+    traded = "second_moment"
+
+    def coefficients(self, settings: Settings) -> Coefficients:
+        lr, (beta1, beta2) = settings.lr, settings.betas
+        ranks = self.world_size if settings.group["consensus"] else 1
+        first, second = 1 - beta1**settings.step, math.sqrt(1 - beta2**settings.step)
+        damping, dual_step = self.coupling(settings, lr, beta1)
+        decay = settings.read("weight_decay", "[0, inf)")
+        scalars = _Scalars(
+            descent=-lr * second / first,
+            beta1=beta1,
+            beta2=beta2,
+            own_share=(1 - beta2) / ranks,
+            mean_share=(1 - beta2) * (1 - 1 / ranks) / first**2 if ranks > 1 else None,
+            eps=settings.read("eps", "(0, inf)") * second,
+            damping=damping / (2 * second),
+            debias=1 / second,
+        )
+        shrinkage = -lr * decay if decay else None
+        return Coefficients(scalars, lr, dual_step, prox_step=lr, shrinkage=shrinkage)
+
+    @staticmethod
+    def step(x: Tensor, state: Buffers, h: Tensor, k: _Scalars, scratch: Scratch) -> None:
+        b, v = state["momentum_buffer"], state["second_moment"]
+        b.lerp_(h, 1 - k.beta1)
+        add_product(v.mul_(k.beta2), h, h, k.own_share, scratch[1])
+        if k.mean_share is not None:
+            add_product(v, b, b, k.mean_share, scratch[1])
+        denominator = torch.sqrt(v, out=state.get("memo", scratch[0])).add_(k.eps)
+        add_quotient(x, b, denominator, k.descent, scratch[0])
+
+    @staticmethod
+    def meet(state: Buffers, gap: Tensor, k: _Scalars, spare: Tensor | None) -> None:
+        if (denominator := state.get("memo")) is None:
+            denominator = torch.sqrt(state["second_moment"], out=spare).add_(k.eps)
+        add_product(state["momentum_buffer"], denominator, gap, k.damping, spare)
+
+    @staticmethod
+    def ascend(dual: Tensor, gap: Tensor, rate: Scalar, mean: Tensor | None, k: _Scalars) -> None:
+        assert mean is not None
+        add_product(dual, mean.sqrt_().add_(k.eps), gap, rate * k.debias, mean)
+
+
+class PairwiseAdamW(PairwiseOptimizer):
     """``torch.optim.AdamW`` without all-reduce: ``PairwiseSGD`` in Adam's metric.
 
     With ``N`` ranks, hats for the bias corrections, and the other symbols of ``PairwiseSGD``::
@@ -37,7 +96,7 @@ class PairwiseAdamW(EarlyStepping):
         optimizer = PairwiseAdamW(model.parameters(), lr=1e-3, model=model)
     """
 
-    _rule = rules.Rule(rules.adamw_step, rules.adamw_meet)
+    _rule_class = _AdamWRule
 
     def __init__(
         self,
@@ -76,10 +135,3 @@ class PairwiseAdamW(EarlyStepping):
             differentiable=differentiable,
             **options,
         )
-
-    def _coefficients(self, settings: Settings) -> Coefficients:
-        ranks = self._transport.world_size if settings.group["consensus"] else 1
-        return coefficients.adamw(settings, self._round_schedule, ranks)
-
-    def _moments(self, group: dict[str, Any]) -> tuple[str, ...]:
-        return "momentum_buffer", "second_moment"

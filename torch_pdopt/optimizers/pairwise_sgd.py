@@ -1,18 +1,56 @@
 """SGD that averages with one neighbour after each step."""
 
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.pairwise import coefficients, rules
-from torch_pdopt._core.pairwise.coefficients import Coefficients
-from torch_pdopt._core.pairwise.early import EarlyStepping
-from torch_pdopt._core.pairwise.optimizer import PairwiseOptions
+from torch_pdopt._core.kernels import Scalar, Scratch, add
+from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer, PairwiseOptions
+from torch_pdopt._core.pairwise.rule import Buffers, Coefficients, Rule
 from torch_pdopt._core.settings import Settings
 
 
-class PairwiseSGD(EarlyStepping):
+class _Scalars(NamedTuple):
+    descent: Scalar  # of b: −lr, or −lr·m with Nesterov's momentum
+    nesterov: Scalar | None  # of h: −lr
+    momentum: Scalar
+    damping: Scalar  # β / 2ℓ′
+
+
+class _SGDRule(Rule):
+    buffers = ("momentum_buffer",)
+
+    def buffers_for(self, group: dict[str, Any]) -> tuple[str, ...]:
+        return self.buffers if group["momentum"] else ()
+
+    def coefficients(self, settings: Settings) -> Coefficients:
+        lr, momentum = settings.lr, settings.read("momentum", "[0, 1)")
+        damping, dual_step = self.coupling(settings, lr, momentum)
+        nesterov = settings.group["nesterov"] and momentum
+        of_b, of_h = (-lr * momentum, -lr) if nesterov else (-lr, None)
+        return Coefficients(
+            _Scalars(of_b, of_h, momentum, damping / 2),
+            lr,
+            dual_step * (1 - momentum),
+            prox_step=lr / (1 - momentum),
+            weight_decay=settings.read("weight_decay", "[0, inf)") or None,
+        )
+
+    @staticmethod
+    def step(x: Tensor, state: Buffers, h: Tensor, k: _Scalars, scratch: Scratch) -> None:
+        b = state.get("momentum_buffer")
+        add(x, h if b is None else add(h, b, k.momentum, b), k.descent, x)
+        if k.nesterov is not None:
+            add(x, h, k.nesterov, x)
+
+    @staticmethod
+    def meet(state: Buffers, gap: Tensor, k: _Scalars, spare: Tensor | None) -> None:
+        if (b := state.get("momentum_buffer")) is not None:
+            add(b, gap, k.damping, b)
+
+
+class PairwiseSGD(PairwiseOptimizer):
     """``torch.optim.SGD`` without all-reduce: the optimizer to use for neural networks.
 
     A rank takes its own step, and then moves half way to one neighbour; the neighbours take
@@ -56,7 +94,7 @@ class PairwiseSGD(EarlyStepping):
         optimizer = PairwiseSGD(model.parameters(), lr=0.1, momentum=0.9, model=model)
     """
 
-    _rule = rules.Rule(rules.sgd_step, rules.sgd_meet)
+    _rule_class = _SGDRule
 
     def __init__(
         self,
@@ -94,9 +132,3 @@ class PairwiseSGD(EarlyStepping):
         super()._check_group(group)
         if group["nesterov"] and not group["momentum"]:
             raise ValueError("nesterov=True needs a momentum above 0")
-
-    def _coefficients(self, settings: Settings) -> Coefficients:
-        return coefficients.sgd(settings, self._round_schedule)
-
-    def _moments(self, group: dict[str, Any]) -> tuple[str, ...]:
-        return ("momentum_buffer",) if group["momentum"] else ()

@@ -82,17 +82,6 @@ class Directions:
             product /= torch.linalg.matrix_norm(product, keepdim=True)
             sketch += product.nan_to_num_(0, 0, 0)
 
-    def as_messages(self, room: Tensor, narrow: bool) -> tuple[Tensor, Tensor]:
-        """``S`` as it travels, and a place for the neighbour's. ``room`` is as large as ``S``."""
-        if not narrow:
-            return self.sketch, room
-        own, theirs = room.view(torch.bfloat16)[: 2 * len(room)].chunk(2)
-        return own.copy_(self.sketch), theirs
-
-    def meet(self, own: Tensor, theirs: Tensor) -> None:
-        """Move half way to a neighbour, given both ends' sketches as they travelled."""
-        self.sketch.sub_(own, alpha=0.5).add_(theirs, alpha=0.5)
-
     def renew(self) -> None:
         """End a learning step."""
         self.sketch.mul_(_MEMORY)
@@ -101,6 +90,25 @@ class Directions:
     def _factorise(self) -> None:
         for basis, sketch in self._of.values():
             basis.copy_(_orthonormal(sketch))
+
+
+class SketchTrade:
+    """One trade of ``S`` with a neighbour, in ``room``, which is as large as ``S``.
+
+    Attributes:
+        own, theirs: both ends' sketches as they travel; in bfloat16 if ``narrow``.
+    """
+
+    def __init__(self, directions: Directions, room: Tensor, narrow: bool) -> None:
+        self._sketch = self.own = directions.sketch
+        self.theirs = room
+        if narrow:
+            self.own, self.theirs = room.view(torch.bfloat16)[: 2 * len(room)].chunk(2)
+            self.own.copy_(self._sketch)
+
+    def finish(self) -> None:
+        """Move half way to the neighbour, whose sketch has arrived."""
+        self._sketch.sub_(self.own, alpha=0.5).add_(self.theirs, alpha=0.5)
 
 
 def _orthonormal(rows: Tensor) -> Tensor:

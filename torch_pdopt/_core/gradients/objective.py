@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_pdopt import _rng
 from torch_pdopt._core.gradients.finite import NotFiniteError, is_finite
-from torch_pdopt._core.state.bucket import Bucket, apply_prox
+from torch_pdopt._core.proximal import apply_prox
+from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._flat import Gradients
 from torch_pdopt.estimators import Estimator
 from torch_pdopt.solvers import Solver, Subproblem

@@ -6,6 +6,8 @@ from torch_pdopt._core.state.bucket import Bucket
 PORTABLE = ("velocity", "anchor", "momentum_buffer", "second_moment")
 """Those that still mean something on another graph."""
 ALL = ("dual", *PORTABLE)
+HISTORY = ("velocity", "momentum_buffer", "second_moment")
+"""Those that are zero until the parameter has moved."""
 
 
 def allocate(bucket: Bucket, now: Coefficients, has_neighbors: bool) -> None:

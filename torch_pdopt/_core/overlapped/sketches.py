@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor
 
-from torch_pdopt._core.gradients.deflation import Directions
+from torch_pdopt._core.gradients.deflation import Directions, SketchTrade
 from torch_pdopt._core.schedule import RoundSchedule
 from torch_pdopt._exchange.channels import Payload
 from torch_pdopt._transport import Message
@@ -24,8 +23,8 @@ class Sketch(Payload):
     ) -> None:
         self._directions, self._partners = directions, partners
         self._joined, self._narrow = joined, narrow
-        self._scratch_space = torch.empty_like(directions.sketch)
-        self._travelling: tuple[Tensor, Tensor] | None = None
+        self._workspace = torch.empty_like(directions.sketch)
+        self._trade: SketchTrade | None = None
 
     def learns(self, step: int) -> bool:
         return RoundSchedule(len(self._partners)).learns(step, self._joined)
@@ -34,14 +33,12 @@ class Sketch(Payload):
         peer = self._partners[step % len(self._partners)]
         if peer is None or not self.learns(step):
             return [], []
-        own, theirs = self._travelling = self._directions.as_messages(
-            self._scratch_space, self._narrow
-        )
-        return [Message(peer, own)], [Message(peer, theirs)]
+        self._trade = SketchTrade(self._directions, self._workspace, self._narrow)
+        return [Message(peer, self._trade.own)], [Message(peer, self._trade.theirs)]
 
     def absorb(self, active: Sequence[int], step: int) -> None:
-        if self._travelling is not None:
-            self._directions.meet(*self._travelling)
-            self._travelling = None
+        if self._trade is not None:
+            self._trade.finish()
+            self._trade = None
         if self.learns(step):
             self._directions.renew()

@@ -12,8 +12,11 @@ from torch_pdopt._core.gradients.preconditioner import Preconditioner, Terms
 from torch_pdopt._core.kernels import Scalar, place
 from torch_pdopt._core.overlapped import rules
 from torch_pdopt._core.overlapped.coefficients import Coefficients
-from torch_pdopt._core.state.bucket import Bucket, apply_prox
+from torch_pdopt._core.overlapped.features import HISTORY
+from torch_pdopt._core.proximal import apply_prox
+from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._flat import Block, Gradients
+from torch_pdopt._profiling import span
 from torch_pdopt.prox import ProxFunction
 
 
@@ -124,8 +127,10 @@ class Update:
         for index, block, state in self._states():
             gradient, edges = bucket.block_of(gradients, block), self._edges(index)
             k = self._scalars._replace(
-                weight_decay=bucket.masked_decay(self._scalars.weight_decay, gradients, block),
-                shrinkage=bucket.masked_decay(self._scalars.shrinkage, gradients, block),
+                weight_decay=bucket.masked_decay(
+                    self._scalars.weight_decay, gradients, block, HISTORY
+                ),
+                shrinkage=bucket.masked_decay(self._scalars.shrinkage, gradients, block, HISTORY),
             )
             if self._preconditioner is not None:
                 gradient, state = self._shape(
@@ -173,7 +178,8 @@ def update_group(
 ) -> None:
     """Step the buckets of one parameter group, which its proximal operator may couple."""
     for update, gradient in zip(updates, gradients, strict=True):
-        update.descend(gradient, finish=prox is None)
+        with span("update"):
+            update.descend(gradient, finish=prox is None)
     if prox is None:
         return
     buckets = [update.bucket for update in updates]

@@ -1,17 +1,19 @@
-"""What ``step_in_backward=True`` sees of a backward pass, and what it refuses."""
+"""``step_in_backward=True``: the same step, begun by the backward pass and ended by ``step()``."""
 
-import math
 import weakref
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 from torch.utils.hooks import RemovableHandle
 
 from torch_pdopt import _device
-from torch_pdopt._core.gradients.finite import GradientCheck, is_finite
-from torch_pdopt._flat import gradient_of
+from torch_pdopt._core.gradients.finite import not_finite
+from torch_pdopt._core.pairwise.gradient_log import GradientLog
+from torch_pdopt._core.pairwise.round import Plans
+from torch_pdopt._core.pairwise.step import Step
+from torch_pdopt._exchange.communicator import Communicator
 
 _WHY = "step_in_backward=True applies each gradient as soon as it is complete, so"
 SCALER = f"{_WHY} GradScaler cannot unscale it first; use bfloat16, or drop step_in_backward"
@@ -31,15 +33,16 @@ SECOND_PASS = (
 UNDER_WAY = f"{_WHY} the backward pass has begun a step; call step() first"
 
 
-class _Sighting(NamedTuple):
-    gradient: Tensor
-    versions: tuple[int, int]
-    checksum: Tensor
-    """It notices what is not finite, and an edit through ``.data``, which leaves no other trace."""
+class Stepper(Protocol):
+    """The parts of the optimizer's own step."""
 
+    _steps: int
 
-def _checksum(gradient: Tensor) -> Tensor:
-    return gradient.sum(dtype=torch.promote_types(gradient.dtype, torch.float32))
+    def _prepare_step(self) -> None: ...
+    def _plan(self) -> Plans: ...
+    def _can_begin_at_once(self) -> bool: ...
+    def _begin(self, plans: Plans) -> Step: ...
+    def _step_at_once(self) -> None: ...
 
 
 def _remove(handles: dict[Tensor, RemovableHandle]) -> None:
@@ -47,75 +50,107 @@ def _remove(handles: dict[Tensor, RemovableHandle]) -> None:
         handles.popitem()[1].remove()
 
 
-class BackwardPass:
-    """The gradients that have arrived since the last step.
+class BackwardStepper:
+    """Sends each chunk on its way as soon as it and the chunks before it have their gradients.
 
-    Args:
-        arrived: a bound method, to be called after each. The hooks do not keep its object alive.
+    The first step only watches the backward pass. So a loop that cannot work, such as one that
+    clips, is refused before anything has changed.
 
     Attributes:
         accumulating: whether the user is inside ``no_sync()``.
+        under_way: the step that a backward pass has begun.
     """
 
-    def __init__(self, arrived: Callable[[], None]) -> None:
-        self._arrived = weakref.WeakMethod(arrived)
+    def __init__(
+        self, optimizer: Stepper, comm: Communicator, deferred: _device.DeferredChecks
+    ) -> None:
+        self._optimizer: Stepper = weakref.proxy(optimizer)  # hooks must not keep it alive
+        self._comm, self._deferred, self._log = comm, deferred, GradientLog()
         self._handles: dict[Tensor, RemovableHandle] = {}
-        self.seen: dict[Tensor, _Sighting] = {}
-        self.accumulating = False
-        weakref.finalize(arrived.__self__, _remove, self._handles)  # type: ignore[attr-defined]
+        self._plans: Plans | None = None
+        self._skips: list[Tensor] = []
+        self.accumulating = self._loop_is_checked = False
+        self.under_way: Step | None = None
+        weakref.finalize(optimizer, _remove, self._handles)
 
     def watch(self, params: Iterable[Tensor]) -> None:
+        """Call it after each step and each new layout."""
+        self._plans = None
         for param in params:
             if param not in self._handles and param.requires_grad:
-                self._handles[param] = param.register_post_accumulate_grad_hook(self._hook)
+                self._handles[param] = param.register_post_accumulate_grad_hook(self._on_gradient)
 
     def stop(self) -> None:
         _remove(self._handles)
 
     @torch._disable_dynamo
     @torch.no_grad()
-    def _hook(self, param: Tensor) -> None:
-        if param in self.seen:
+    def _on_gradient(self, param: Tensor) -> None:
+        if param in self._log.records:
             raise RuntimeError(SECOND_PASS)
-        if not self.accumulating and (arrived := self._arrived()) is not None:
-            self.see(param)
-            arrived()
+        if self.accumulating:
+            return
+        optimizer = self._optimizer
+        self._log.record(param)
+        if self._plans is None:
+            optimizer._prepare_step()
+            self._plans = optimizer._plan()
+        # The backward pass should never wait, which a handshake does.
+        if self.under_way or (self._loop_is_checked and optimizer._can_begin_at_once()):
+            with self._comm.updating(optimizer._steps + 1):
+                step = self.under_way = self.under_way or optimizer._begin(self._plans)
+                while step.waiting and self._log.has_all(step.waiting[0].params):
+                    self._advance(step)
 
-    def see(self, param: Tensor) -> None:
-        if param not in self.seen and (gradient := gradient_of(param)) is not None:
-            versions = gradient._version, param._version
-            self.seen[param] = _Sighting(gradient, versions, _checksum(gradient))
+    def _advance(self, step: Step) -> None:
+        chunk = step.waiting[0]
+        gradients: list[Tensor | None] = [None] * len(chunk.bucket.params)
+        for piece, param in zip(chunk.block.pieces, chunk.params, strict=True):
+            self._log.record(param)
+            gradients[piece.param] = param.grad
+        check = self._log.check(chunk.params)
+        self._skips += [] if check.skip is None else [check.skip]
+        step.advance(gradients, check)
+        self._log.mark_written(chunk.params)
 
-    def has_all(self, params: Sequence[Tensor]) -> bool:
-        return all(param in self.seen for param in params)
+    def finish(self) -> Exception | None:
+        """End the step. If part of it has left already, an error is returned, to raise later."""
+        try:
+            error = self._usage_error()
+            if self.under_way is not None:
+                error = self._complete(self.under_way, error)
+            elif error is not None:
+                raise error
+            else:
+                self._optimizer._step_at_once()
+            self._loop_is_checked |= bool(self._log.records)
+        finally:
+            self._log.records.clear()
+            self._plans = None
+        return error
 
-    def check_gradients(self, params: Sequence[Tensor]) -> GradientCheck:
-        """Drop these gradients if any of them is not finite."""
-        if not (seen := [self.seen[param] for param in params if param in self.seen]):
-            return GradientCheck()
-        gradients, _, checksums = zip(*seen, strict=True)
-        if _device.on_host(checksums[0].device) and (
-            all(map(math.isfinite, checksums)) or is_finite(list(gradients))
-        ):
-            return GradientCheck()
-        return GradientCheck(skip=~torch.stack(checksums).isfinite().all())
+    def _usage_error(self) -> Exception | None:
+        if hasattr(self._optimizer, "found_inf"):
+            return RuntimeError(SCALER)
+        if self._plans is not None and self._plans != self._optimizer._plan():
+            return RuntimeError(SETTINGS)
+        edited = self._log.was_edited()
+        if isinstance(edited, Tensor) and self._loop_is_checked:
+            self._deferred.raise_if(self._optimizer._steps + 1, edited, RuntimeError(EDIT))
+            return None
+        return RuntimeError(EDIT) if edited else None
 
-    def written(self, params: Sequence[Tensor]) -> None:
-        """Tell autograd, so that it objects if it still needs the weights as they were."""
-        torch.autograd.graph.increment_version(params)
-        for param in params:
-            if (seen := self.seen.get(param)) is not None:
-                self.seen[param] = seen._replace(versions=(seen.versions[0], param._version))
-
-    def was_edited(self) -> bool | Tensor:
-        """On an accelerator the answer may be a tensor."""
-        for param, (gradient, versions, _) in self.seen.items():
-            if param.grad is not gradient or (gradient._version, param._version) != versions:
-                return True
-        if not self.seen:
-            return False
-        device = next(iter(self.seen)).device
-        before = torch.stack([each.checksum.to(device) for each in self.seen.values()])
-        now = torch.stack([_checksum(each.gradient).to(device) for each in self.seen.values()])
-        edited = (before.nan_to_num() != now.nan_to_num()).any()
-        return bool(edited) if _device.on_host(device) else edited
+    def _complete(self, step: Step, error: Exception | None) -> Exception | None:
+        number = self._optimizer._steps + 1
+        with self._comm.updating(number):
+            while step.waiting:
+                self._advance(step)
+            step.finish()
+        skips, self._skips, self.under_way = self._skips, [], None
+        if skips:
+            skipped = torch.stack([skip.to(skips[0].device) for skip in skips]).any()
+            dropped = not_finite(number, "; step_in_backward=True took the step without that part")
+            if _device.on_host(skipped.device):
+                return error or dropped
+            self._deferred.raise_if(number, skipped, dropped)
+        return error

@@ -1,6 +1,6 @@
-"""One block of a bucket, on its way from gradient to wire and back."""
+"""One block of a bucket, and the two things that a step does to it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -11,14 +11,17 @@ from torch import Tensor
 from torch_pdopt import _device
 from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.gradients.preconditioner import Preconditioner, Terms
-from torch_pdopt._core.kernels import Scalar, place
-from torch_pdopt._core.pairwise.coefficients import Coefficients
-from torch_pdopt._core.pairwise.rules import Rule, Scalars, Vectors
+from torch_pdopt._core.kernels import Scalar, Scratch, add, corrected, place
+from torch_pdopt._core.pairwise.rule import Buffers, Coefficients, Rule
 from torch_pdopt._core.state.bucket import Bucket
-from torch_pdopt._exchange import codecs
-from torch_pdopt._exchange.pairwise import Round
+from torch_pdopt._exchange.codecs import Use, Workspace
 from torch_pdopt._flat import FlatLayout, Gradients, Packing
-from torch_pdopt.compress import Compressor
+from torch_pdopt._profiling import span
+
+DualSteps = list[float] | Tensor
+"""For each parameter group, the coefficient of ``p`` in ``μ`` that the ranks have agreed on."""
+Average = Callable[[Tensor | None], Tensor]
+"""Averages the traded buffer. It returns the mean too, in the tensor that it is given, if any."""
 
 
 @dataclass
@@ -29,41 +32,29 @@ class StepPlan:
     centering: float
     maximize: bool
     learns: bool
-    moment_weights: Mapping[int, int]
-    """For Adam, each round's ``n``, which is 0 unless the round carries ``v``."""
+    trade_weights: Mapping[int, int]
+    """If the rule trades a buffer: each round's ``n``, which is 0 unless the round carries it."""
     placed: dict[Any, list[Any]] = field(default_factory=dict, compare=False)
 
 
 class BucketContext:
     """What the chunks of a bucket share besides its state, allocated once.
 
-    Args:
-        peers: the neighbours; none if the bucket stays local.
-        several_rounds: whether a step may have more than one.
+    Attributes:
+        is_shared: whether the bucket takes part in rounds.
+        traded: the rule's traded buffer, if it has one and the bucket is shared.
     """
 
     def __init__(
-        self,
-        bucket: Bucket,
-        rule: Rule,
-        peers: Sequence[int],
-        compressor: Compressor | None,
-        *,
-        deflation: int,
-        several_rounds: bool,
-        compiled: bool,
+        self, bucket: Bucket, rule: Rule, is_shared: bool, deflation: int, compiled: bool
     ) -> None:
-        self.bucket, self.compressor, self.compiled = bucket, compressor, compiled
-        self.rule = Rule(*(_device.compiled(part, None) for part in rule)) if compiled else rule
+        self.bucket, self.rule, self.is_shared, self.compiled = bucket, rule, is_shared, compiled
         self.preconditioner = Preconditioner(bucket, deflation, compiled)
-        self.workspace = codecs.Workspace(bucket)
-        if compressor is not None:
-            self.references = {peer: bucket.replica_buffer(f"reference_{peer}") for peer in peers}
-        else:  # one buffer to receive into serves all peers
-            self.references = dict.fromkeys(peers, bucket.new_buffer()) if peers else {}
-        shares_moments = peers and "second_moment" in bucket.buffers
-        self.denominator = bucket.new_buffer() if shares_moments and several_rounds else None
-        self.moment_room = bucket.new_buffer() if shares_moments else None
+        self.workspace = Workspace(bucket)
+        self.traded = bucket.buffers[rule.traded] if is_shared and rule.traded else None
+        # After one round has averaged the traded buffer, the next cannot derive the memo again.
+        needs_memo = self.traded is not None and rule.schedule.rounds > 1
+        self.memo = bucket.new_buffer() if needs_memo else None
 
     @cached_property
     def unpadded(self) -> tuple[FlatLayout, Tensor]:
@@ -73,148 +64,140 @@ class BucketContext:
         return layout, _device.zeros(layout.numel, bucket.dtype, bucket.device)
 
 
-def _move_and_meet(x: Tensor, meet: codecs.Use, gap: Tensor) -> None:
+def _update(
+    rule: type[Rule],
+    x: Tensor,
+    state: Buffers,
+    terms: tuple[Tensor, Tensor | None, Tensor | None],
+    shrinkage: Scalar | None,
+    k: Any,
+    scratch: Scratch,
+) -> None:
+    h = corrected(*terms, scratch[0])
+    if shrinkage is not None:
+        add(x, x, shrinkage, x)
+    rule.step(x, state, h, k, scratch)
+
+
+def _meet(
+    rule: type[Rule],
+    state: Buffers,
+    dual: Tensor | None,
+    rate: Scalar,
+    average: Average | None,
+    k: Any,
+    spare: Tensor | None,
+    gap: Tensor,
+) -> None:
+    rule.meet(state, gap, k, spare)
+    mean = None if average is None else average(spare)
+    if dual is not None:
+        rule.ascend(dual, gap, rate, mean, k)
+
+
+def _move_and_meet(x: Tensor, meet: Use, gap: Tensor) -> None:
     x.sub_(gap, alpha=0.5)
     meet(gap)
 
 
-def _keep_and_meet(stage: Tensor, meet: codecs.Use, gap: Tensor) -> None:
+def _keep_and_meet(stage: Tensor, meet: Use, gap: Tensor) -> None:
     stage.copy_(gap)  # only compiled code has formed it elsewhere
     meet(gap)
 
 
 class Chunk:
-    """A step calls ``descend``, and for each round ``expect``, ``send`` and ``settle``.
+    """A step calls ``update``, and each of its rounds ``meet``."""
 
-    An ``x`` is the block as ``bucket.open`` gives it.
-    """
-
-    def __init__(self, kit: BucketContext, index: int) -> None:
-        self.kit, self._index, self.bucket = kit, index, kit.bucket
-        bucket, compressor = kit.bucket, kit.compressor
+    def __init__(self, context: BucketContext, index: int) -> None:
+        self.context, self._index = context, index
+        self.bucket = bucket = context.bucket
         self.block = block = bucket.blocks[index]
         self.params = [bucket.params[piece.param] for piece in block.pieces]
-        self._scratch = kit.workspace.floats(block)
-        flats = [*map(bucket.buffers.get, Vectors._fields[:-1]), kit.denominator]
-        self._state = Vectors(*(flat if flat is None else self._part(flat) for flat in flats))
-        self._moment_room = None if kit.moment_room is None else self._part(kit.moment_room)
-        self._in_place = bucket.in_place(block)
-        self._whole = codecs.Whole(
-            block, kit.workspace, self._in_place, keeps_reference=compressor is not None
-        )
-        self._coded: codecs.Codec = self._whole
-        if compressor is not None and kit.references:
-            self._coded = codecs.choose(block, kit.workspace, compressor, kit.compiled)
+        self.in_place, self.scratch = bucket.in_place(block), context.workspace.floats(block)
+        self._rule = type(context.rule)
+        flats = {name: bucket.buffers.get(name) for name in (*self._rule.buffers, "dual")}
+        flats["memo"] = context.memo
+        self._buffers = {name: self.part(flat) for name, flat in flats.items() if flat is not None}
+        self._dual, self._state = self._buffers.pop("dual", None), self._buffers
+        self._update = _device.compiled(_update, None) if context.compiled else _update
         self._groups = sorted({bucket.groups[piece.param] for piece in block.pieces})
         self._owner_of_row = self._find_owners() if len(self._groups) > 1 else None
 
-    def descend(
-        self, x: Tensor, orders: StepPlan, gradients: Gradients, check: GradientCheck
-    ) -> None:
-        """The rank's own step."""
-        bucket, block, preconditioner, k = (
-            self.bucket,
-            self.block,
-            self.kit.preconditioner,
-            self._scalars(orders),
-        )
-        unscale: Scalar | None = check.unscale
-        if orders.maximize:
-            unscale = -1.0 if unscale is None else -unscale
-        unscale, skip = place((unscale, check.skip), bucket, compiled=False)
-        state = self._vectors(orders)
-        decay = bucket.masked_decay(k.weight_decay, gradients, block)
-        k = k._replace(shrinkage=bucket.masked_decay(k.shrinkage, gradients, block))
-        terms = Terms(unscale, decay, orders.centering, state.dual, skip, orders.learns)
-        force = preconditioner(block, bucket.block_of(gradients, block), x, terms, *self._scratch)
-        if preconditioner.directions is not None:
-            state, skip = state._replace(dual=None), None
-        scratch = (None, None) if self.kit.compiled else self._scratch
-        self.kit.rule.step(x, state, force, skip, k, scratch)
-
-    def expect(self, orders: StepPlan, meeting: Round, is_free: bool) -> None:
-        """Name where the peer's message is to arrive."""
-        codec, reference = self._edge(meeting)
-        inbox = [codec.inbox(reference, meeting.side)]
-        if moments := self._moments(orders, meeting):
-            moments[1].view(-1)[self.block.used :].zero_()  # a denominator has been there
-            inbox.append(codec.unpadded(moments[1]))
-        meeting.expect(inbox, is_free)
-
-    def send(self, x: Tensor, orders: StepPlan, meeting: Round) -> None:
-        codec, reference = self._edge(meeting)
-        outgoing = [codec.encode(x, reference, meeting.side, meeting.number)]
-        if moments := self._moments(orders, meeting):
-            v = self._part(self.bucket.buffers["second_moment"])
-            outgoing.append(codec.unpadded(moments[0].copy_(v)))
-        meeting.send(outgoing)
-
-    def settle(self, orders: StepPlan, meeting: Round) -> None:
-        """Move towards the peer, whose message has arrived."""
-        codec, reference = self._edge(meeting)
-        meet = partial(
-            self.kit.rule.meet,
-            self._vectors(orders),
-            self._moments(orders, meeting),
-            self._ascent(orders, meeting),
-            self._scalars(orders),
-            None if self.kit.compiled else self._scratch[1],
-        )
-        if self._in_place:
-            use = partial(_move_and_meet, self.bucket.open(self.block), meet)
-        else:
-            use = partial(_keep_and_meet, self._scratch[0], meet)
-        codec.decode(reference, meeting.side, meeting.number, use)
-        if not self._in_place:
-            self.bucket.add_staged(self.block, "gap", -0.5)
-
-    def _part(self, flat: Tensor) -> Tensor:
+    def part(self, flat: Tensor) -> Tensor:
+        """This chunk of one of the bucket's buffers."""
         return self.bucket.split(flat)[self._index]
 
-    def _edge(self, meeting: Round) -> tuple[codecs.Codec, Tensor]:
-        codec = self._whole if meeting.first else self._coded
-        return codec, self._part(self.kit.references[meeting.peer])
+    def update(
+        self,
+        x: Tensor,
+        plan: StepPlan,
+        gradients: Gradients,
+        check: GradientCheck,
+        memo: Tensor | None,
+    ) -> None:
+        """The rank's own step on ``x``, which is the block as ``bucket.open`` gives it."""
+        bucket, block, preconditioner = self.bucket, self.block, self.context.preconditioner
+        self._state = self._buffers if memo is None else {"memo": memo, **self._buffers}
+        unscale: Scalar | None = check.unscale
+        if plan.maximize:
+            unscale = -1.0 if unscale is None else -unscale
+        unscale, skip = place((unscale, check.skip), bucket, compiled=False)
+        now = (plan.coefficients[group] for group in self._groups)
+        decay, shrinkage = (
+            bucket.masked_decay(each, gradients, block, self._rule.buffers)
+            for each in self._placed(plan, "decays", ((c.weight_decay, c.shrinkage) for c in now))
+        )
+        terms = Terms(unscale, decay, plan.centering, self._dual, skip, plan.learns)
+        force = preconditioner(block, bucket.block_of(gradients, block), x, terms, *self.scratch)
+        rest = (force, None, None) if preconditioner.directions else (force, self._dual, skip)
+        scratch = (None, None) if self.context.compiled else self.scratch
+        self._update(self._rule, x, self._state, rest, shrinkage, self._scalars(plan), scratch)
 
-    def _moments(self, orders: StepPlan, meeting: Round) -> tuple[Tensor, ...] | None:
-        """Both ends' ``v`` as it travels, if it does: in bfloat16 if ``x`` is compressed."""
-        room, v = self._moment_room, self._state.second_moment
-        if room is None or v is None or not orders.moment_weights[meeting.number]:
-            return None
-        if self.kit.compressor is None:
-            return v, room
-        return tuple(half.detach() for half in room.view(torch.bfloat16).view(-1, *room.shape)[:2])
-
-    def _vectors(self, orders: StepPlan) -> Vectors:
-        """While ``v`` stays at home its room holds the denominator, which saves two passes."""
-        if self.kit.compiled or list(orders.moment_weights.values()) != [0]:
-            return self._state
-        return self._state._replace(denominator=self._moment_room)
+    def meet(
+        self,
+        plan: StepPlan,
+        number: int,
+        dual_steps: DualSteps,
+        decode: Callable[[Use], None],
+        average: Average | None,
+    ) -> None:
+        """Apply round ``number``. ``decode`` passes on the gap, so that both compile as one."""
+        dual = self._dual if plan.trade_weights.get(number, 1) else None
+        rate, k = self._ascent(plan, number, dual_steps), self._scalars(plan)
+        spare = None if self.context.compiled else self.scratch[1]
+        meet = partial(_meet, self._rule, self._state, dual, rate, average, k, spare)
+        with span("decode"):
+            if self.in_place:
+                decode(partial(_move_and_meet, self.bucket.open(self.block), meet))
+            else:
+                decode(partial(_keep_and_meet, self.scratch[0], meet))
+                self.bucket.add_staged(self.block, "gap", -0.5)
 
     # A chunk of one parameter group takes its scalars as they are. Any other takes one per row.
 
-    def _scalars(self, orders: StepPlan) -> Scalars:
-        by_group = (orders.coefficients[group].scalars for group in self._groups)
-        return Scalars(*self._placed(orders, "scalars", by_group))
+    def _scalars(self, plan: StepPlan) -> Any:
+        by_group = (plan.coefficients[group].scalars for group in self._groups)
+        kind = type(plan.coefficients[self._groups[0]].scalars)
+        return kind(*self._placed(plan, "scalars", by_group))
 
-    def _ascent(self, orders: StepPlan, meeting: Round) -> Scalar:
-        """The coefficient of the gap in ``μ``, on which the two ends have agreed."""
-        agreed, share = meeting.dual_steps, orders.moment_weights.get(meeting.number, 1) / 2
+    def _ascent(self, plan: StepPlan, number: int, agreed: DualSteps) -> Scalar:
+        """The coefficient of the gap in ``μ``."""
+        share = plan.trade_weights.get(number, 1) / 2
         if not isinstance(agreed, Tensor):
-            by_group = ([share * agreed[group]] for group in self._groups)
-            return self._placed(orders, meeting.number, by_group)[0]
+            return self._placed(plan, number, ([share * agreed[g]] for g in self._groups))[0]
         agreed = (share * agreed).to(self.bucket.device, self.bucket.dtype)
         if self._owner_of_row is None:
             return agreed[self._groups[0]].detach()
         return agreed[self._owner_of_row[0], None]
 
-    def _placed(self, orders: StepPlan, name: Any, by_group: Any) -> list[Any]:
+    def _placed(self, plan: StepPlan, name: Any, by_group: Any) -> list[Any]:
         key = name, self._groups[0] if self._owner_of_row is None else self
-        if key not in orders.placed:
-            orders.placed[key] = self._place(list(by_group))
-        return orders.placed[key]
+        if key not in plan.placed:
+            plan.placed[key] = self._place(list(by_group))
+        return plan.placed[key]
 
     def _place(self, by_group: list[Sequence[float | None]]) -> list[Any]:
-        compiled = self.kit.compiled
+        compiled = self.context.compiled
         if self._owner_of_row is None:
             return place(by_group[0], self.bucket, compiled)
         columns, placed = list(zip(*by_group, strict=True)), list[Any](by_group[0])

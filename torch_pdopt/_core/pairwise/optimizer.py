@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Collection, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar
 
 import networkx as nx
@@ -13,16 +14,17 @@ from torch_pdopt._core.checks import inspection
 from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.gradients.preconditioner import Preconditioning
 from torch_pdopt._core.optimizer import DecentralizedOptimizer, DecentralizedOptions
+from torch_pdopt._core.pairwise import backward
 from torch_pdopt._core.pairwise.chunk import BucketContext, Chunk, StepPlan
-from torch_pdopt._core.pairwise.coefficients import Coefficients
-from torch_pdopt._core.pairwise.rules import Rule
-from torch_pdopt._core.pairwise.step import Step, apply_proxes
+from torch_pdopt._core.pairwise.neighbor_round import NeighborExchange
+from torch_pdopt._core.pairwise.round import Exchange, Plans
+from torch_pdopt._core.pairwise.rule import Rule
+from torch_pdopt._core.pairwise.step import Step
 from torch_pdopt._core.schedule import RoundSchedule
 from torch_pdopt._core.settings import Settings, counted
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange import codecs
-from torch_pdopt._exchange.pairwise import Neighbors
-from torch_pdopt._flat import Packing
+from torch_pdopt._flat import Packing, is_sharded
 from torch_pdopt.compress import Compressor, Quantize
 from torch_pdopt.compress._base import is_coarse, require_compressor
 from torch_pdopt.prox import ProxFunction
@@ -44,7 +46,7 @@ class PairwiseOptions(DecentralizedOptions, total=False):
 
 
 class PairwiseOptimizer(DecentralizedOptimizer):
-    """Lays the parameters out in chunks. Subclasses supply the rule and its coefficients."""
+    """Lays the parameters out in chunks. A subclass supplies the ``Rule``."""
 
     _keywords: ClassVar[Collection[str]] = (
         "rounds",
@@ -52,17 +54,30 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         "compressor",
         "topology",
         "compile",
+        "step_in_backward",
     )
-    _portable_state = ("point", "momentum_buffer", "second_moment", "sketch")
     _takes_shards = True
-    _rule: ClassVar[Rule]
+    _rule_class: ClassVar[type[Rule]]
 
-    def _coefficients(self, settings: Settings) -> Coefficients:
-        raise NotImplementedError
+    @contextmanager
+    def no_sync(self) -> Iterator[None]:
+        """Only accumulate the gradients of the backward passes inside, as under DDP."""
+        was_accumulating, self._backward.accumulating = self._backward.accumulating, True
+        try:
+            yield
+        finally:
+            self._backward.accumulating = was_accumulating
 
-    def _moments(self, group: dict[str, Any]) -> tuple[str, ...]:
-        """The buffers that the rule needs for this group, besides the dual."""
-        raise NotImplementedError
+    def synchronize(self) -> None:
+        """Check that no step is under way. Between steps nothing is in flight."""
+        super().synchronize()
+        if self._backward.under_way is not None:
+            raise RuntimeError(backward.UNDER_WAY)
+
+    def close(self) -> None:
+        """Stop watching the backward pass, and report what a GPU has yet to."""
+        self._backward.stop()
+        super().close()
 
     def _configure(
         self,
@@ -71,13 +86,20 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         compressor: Compressor | None = _FOUR_BITS,
         topology: "str | nx.Graph" = "ring",
         compile: bool = False,
+        step_in_backward: bool = False,
     ) -> None:
         self._compressor, self._compiled = require_compressor(compressor), bool(compile)
         self._topology = Topology(topology, self._transport.world_size)
-        self._neighbors = Neighbors(self._comm, self._topology, self._deferred)
-        self._round_schedule = RoundSchedule(
-            self._neighbors.matchings, counted("rounds", rounds), counted("interval", interval)
+        self._exchange: Exchange = NeighborExchange(
+            self._comm, self._deferred, self._topology, compressor
         )
+        self._round_schedule = RoundSchedule(
+            self._exchange.matchings, counted("rounds", rounds), counted("interval", interval)
+        )
+        self._rule = self._rule_class(self._round_schedule, self._transport.world_size)
+        self._portable_state = ("point", *self._rule.buffers, "sketch")
+        self._in_backward = bool(step_in_backward)
+        self._backward = backward.BackwardStepper(self, self._comm, self._deferred)
         if is_coarse(compressor):
             warnings.warn(
                 f"{self._method} loses accuracy, and can diverge, with a compressor as coarse as "
@@ -92,7 +114,9 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         if misplaced := [name for name in self._keywords if name in group]:
             raise ValueError(f"{misplaced[0]}= is for the whole optimizer, not a parameter group")
         Preconditioning.of(group)
-        self._coefficients(Settings(group, 1))
+        self._rule.coefficients(Settings(group, 1))
+        if self._in_backward and any(map(is_sharded, group["params"])):
+            raise ValueError("step_in_backward=True does not work on sharded (DTensor) parameters")
 
     def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
         # Averaging comes before the operator, so different ones would keep the ranks apart.
@@ -101,7 +125,8 @@ class PairwiseOptimizer(DecentralizedOptimizer):
             for number, group in enumerate(self.param_groups)
             if group["consensus"]
         }
-        return {**super()._must_match(first_new_group), **proxes}
+        in_backward = {"step_in_backward": str(self._in_backward)}
+        return {**super()._must_match(first_new_group), **proxes, **in_backward}
 
     def _network(self) -> dict[str, str]:
         return {
@@ -119,8 +144,8 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         return alone and (number,), *features, Preconditioning.of(group)
 
     def _buffers(self, group: dict[str, Any]) -> tuple[str, ...]:
-        has_dual = group["dual"] and group["consensus"] and self._neighbors.ranks
-        return ("dual", *self._moments(group)) if has_dual else self._moments(group)
+        has_dual = group["dual"] and group["consensus"] and self._exchange.peers
+        return *(["dual"] if has_dual else []), *self._rule.buffers_for(group)
 
     def _packing(self, device: torch.device, group: dict[str, Any]) -> Packing:
         limit = _device.chunk_size(device, self._compiled)
@@ -134,39 +159,37 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         return sorted(params, key=lambda param: places.get(param, -1))
 
     def _peers(self) -> list[int]:
-        return self._neighbors.ranks
+        return self._exchange.peers
 
     def _release(self) -> None:
-        self._kits: list[BucketContext] = []
+        self._contexts: list[BucketContext] = []
         self._chunks: list[Chunk] = []
+        self._exchange.release()
 
     def _allocate(self) -> None:
-        self._kits = list(map(self._equip, self._buckets))
-        chunks = (Chunk(kit, i) for kit in self._kits for i in range(len(kit.bucket.blocks)))
+        self._contexts = list(map(self._context_of, self._buckets))
+        chunks = (Chunk(c, i) for c in self._contexts for i in range(len(c.bucket.blocks)))
         self._chunks = sorted(chunks, key=self._turn_of)
         self._layout = self._digest_layout(*self._joining_steps())
-        shared = [chunk for chunk in self._chunks if chunk.kit.references]
+        shared = [chunk for chunk in self._chunks if chunk.context.is_shared]
         messages = self._digest_messages([(chunk.bucket, chunk.block) for chunk in shared])
-        self._neighbors.reset(messages, len(self.param_groups))
+        self._exchange.reset(shared, messages, len(self.param_groups))
+        self._comm.queues.busy_between_steps = self._in_backward
+        if self._in_backward:
+            self._backward.watch(self._trainable)
 
     def _turn_of(self, chunk: Chunk) -> tuple[bool, int]:
         """The last layers first, as the backward pass completes them; local chunks at the end."""
-        return not chunk.kit.references, -min(self._places[param] for param in chunk.params)
+        return not chunk.context.is_shared, -min(self._places[param] for param in chunk.params)
 
-    def _equip(self, bucket: Bucket) -> BucketContext:
+    def _context_of(self, bucket: Bucket) -> BucketContext:
         group = self.param_groups[bucket.group]
         for name in self._buffers(group):
             bucket.buffer(name)
-        bucket.keep_unused(("dual", "momentum_buffer"))
-        return BucketContext(
-            bucket,
-            self._rule,
-            self._neighbors.ranks if group["consensus"] else [],
-            self._compressor,
-            deflation=Preconditioning.of(group).deflation,
-            several_rounds=self._round_schedule.rounds > 1,
-            compiled=self._compiled,
-        )
+        bucket.keep_unused(("dual", *self._rule.buffers))
+        is_shared = bool(group["consensus"] and self._exchange.peers)
+        deflation = Preconditioning.of(group).deflation
+        return BucketContext(bucket, self._rule, is_shared, deflation, self._compiled)
 
     def _joining_steps(self) -> Iterator[int]:
         """One for each shared group, dtype and device, which is how saved states count them."""
@@ -175,60 +198,66 @@ class PairwiseOptimizer(DecentralizedOptimizer):
                 kinds = dict.fromkeys((p.dtype, p.device, self.state[p]["joined"]) for p in params)
                 yield from (joined for _, _, joined in kinds)
 
-    def _orders(self) -> dict[BucketContext, StepPlan]:
-        step, schedule, orders = self._steps + 1, self._round_schedule, {}
-        for kit in self._kits:
-            bucket, group = kit.bucket, self.param_groups[kit.bucket.group]
-            earlier = schedule.rounds_until(bucket.joined)
-            rounds = schedule.rounds_after(step) if "second_moment" in bucket.buffers else ()
-            orders[kit] = StepPlan(
+    def _is_whole(self) -> bool:
+        return self._backward.under_way is None and super()._is_whole()
+
+    def _prepare_step(self) -> None:
+        if self._backward.under_way is None:
+            super()._prepare_step()
+
+    def _plan(self) -> Plans:
+        step, schedule, plans = self._steps + 1, self._round_schedule, {}
+        for context in self._contexts:
+            bucket, group = context.bucket, self.param_groups[context.bucket.group]
+            age, earlier = step - bucket.joined, schedule.rounds_until(bucket.joined)
+            rounds = () if context.traded is None else schedule.rounds_after(step)
+            deflated = context.preconditioner.directions is not None
+            plans[context] = StepPlan(
                 {
-                    number: self._coefficients(
-                        Settings(self.param_groups[number], step - bucket.joined)
-                    )
+                    number: self._rule.coefficients(Settings(self.param_groups[number], age))
                     for number in dict.fromkeys(bucket.groups)
                 },
                 Preconditioning.of(group).centering,
                 group["maximize"],
-                learns=kit.preconditioner.directions is not None
-                and schedule.learns(step, bucket.joined),
-                moment_weights={k: schedule.moment_weight(k - earlier) for k in rounds},
+                learns=deflated and schedule.learns(step, bucket.joined),
+                trade_weights={k: schedule.trade_weight(k - earlier) for k in rounds},
             )
-        return orders
+        return plans
 
-    def _begin(self, orders: dict[BucketContext, StepPlan]) -> Step:
+    def _can_begin_at_once(self) -> bool:
+        return self._exchange.opens_at_once(self._round_schedule.rounds_after(self._steps + 1))
+
+    def _begin(self, plans: Plans) -> Step:
         step, proposals = self._steps + 1, [0.0] * len(self.param_groups)
-        for each in orders.values():
-            for number, now in each.coefficients.items():
+        for plan in plans.values():
+            for number, now in plan.coefficients.items():
                 proposals[number] = now.dual_step
-        meetings = self._neighbors.meetings(
-            step, self._round_schedule.rounds_after(step), proposals
-        )
-        return Step(self._chunks, orders, meetings)
+        numbers = self._round_schedule.rounds_after(step)
+        rounds = self._exchange.rounds(step, numbers, proposals, plans)
+        return Step(self._chunks, self.param_groups, plans, rounds)
 
     def _step(self, closure: Closure | None) -> Any:
         with torch.enable_grad():
             loss = None if closure is None else closure()
-        gradients = {bucket: bucket.gradients() for bucket in self._buckets}
-        check, orders = self._check_gradients(list(gradients.values())), self._orders()
-        with self._comm.updating(self._steps + 1):
-            step = self._begin(orders)
-            while step.waiting:
-                step.advance(gradients[step.waiting[0].bucket], check)
-            self._end(step)
+        if self._in_backward:
+            self._error_after_step = self._backward.finish()
+            self._backward.watch(self._trainable)
+        else:
+            self._step_at_once()
         return loss
 
-    def _end(self, step: Step) -> None:
-        step.finish()
-        apply_proxes(self.param_groups, step.orders)
-        used = {n: now.lr for each in step.orders.values() for n, now in each.coefficients.items()}
-        for number, group in enumerate(self.param_groups):
-            lr = used[number] if number in used else Settings(group, 1).lr
-            group["lr_peak"] = max(group["lr_peak"], lr)
+    def _step_at_once(self) -> None:
+        gradients = {bucket: bucket.gradients() for bucket in self._buckets}
+        check, plans = self._check_gradients(list(gradients.values())), self._plan()
+        with self._comm.updating(self._steps + 1):
+            step = self._begin(plans)
+            while step.waiting:
+                step.advance(gradients[step.waiting[0].bucket], check)
+            step.finish()
 
     def _save_extras(self) -> dict[str, Any]:
-        return {"layout": self._layout, "met": sorted(self._neighbors.met)}
+        return {"layout": self._layout, **self._exchange.state_dict()}
 
     def _load_extras(self, extras: dict[str, Any] | None) -> None:
-        fits = extras is not None and extras["layout"] == self._layout
-        self._neighbors.met = set(extras["met"]) if extras and fits else set()
+        if extras is not None and extras["layout"] == self._layout:
+            self._exchange.load_state_dict(extras)

@@ -1,105 +1,84 @@
 """One pairwise step, as sweeps that finish with each chunk while it is cached."""
 
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from torch_pdopt._core.gradients.deflation import Directions
 from torch_pdopt._core.gradients.finite import GradientCheck
-from torch_pdopt._core.pairwise.chunk import BucketContext, Chunk, StepPlan
-from torch_pdopt._core.state.bucket import apply_prox, is_elementwise
-from torch_pdopt._exchange.pairwise import Round
+from torch_pdopt._core.pairwise.chunk import BucketContext, Chunk
+from torch_pdopt._core.pairwise.round import Plans, Round
+from torch_pdopt._core.proximal import apply_prox, is_elementwise
+from torch_pdopt._core.settings import Settings
 from torch_pdopt._flat import Gradients
+from torch_pdopt._profiling import span
 
 
 class Step:
     """Call ``advance`` until no chunk is waiting, and then ``finish``.
 
     Args:
-        chunks: in the order that both ends of an edge share.
-        meetings: opens this step's rounds, one at a time.
+        chunks: in the order that all ranks share.
+        rounds: opens this step's rounds, one at a time.
     """
 
     def __init__(
         self,
         chunks: Sequence[Chunk],
-        orders: Mapping[BucketContext, StepPlan],
-        meetings: Iterator[Round],
+        groups: list[dict[str, Any]],
+        plans: Plans,
+        rounds: Iterator[Round],
     ) -> None:
-        self.waiting, self.orders, self._meetings = deque(chunks), orders, meetings
-        self._shared = [chunk for chunk in chunks if chunk.kit.references]
-        self._meeting = self._open_meeting(is_free=True)
+        self.waiting, self._groups = deque(chunks), groups
+        self._plans, self._rounds = plans, rounds
+        self._round = next(rounds, None)
 
     def advance(self, gradients: Gradients, check: GradientCheck) -> None:
         """Update the next chunk from its bucket's gradients, and send it."""
         chunk = self.waiting.popleft()
-        x, orders = chunk.bucket.open(chunk.block), self.orders[chunk.kit]
-        chunk.descend(x, orders, gradients, check)
-        if self._meeting is not None and chunk.kit.references:
-            chunk.send(x, orders, self._meeting)
-        chunk.bucket.commit(chunk.block)
+        context = chunk.context
+        current = self._round if context.is_shared else None
+        # A memo saves eager code two passes, and costs compiled code one.
+        memo = current.idle_memory(chunk) if current and not context.compiled else None
+        with span("update"):
+            x = chunk.bucket.open(chunk.block)
+            chunk.update(x, self._plans[context], gradients, check, memo)
+            chunk.bucket.commit(chunk.block)
+        if current is not None:
+            current.send(chunk, x)
 
     def finish(self) -> None:
-        """Take in what the peer sent. With several rounds, the same sweep sends the next."""
-        learning = [kit for kit, orders in self.orders.items() if orders.learns]
-        while (meeting := self._meeting) is not None:
-            sketches = [_send_sketch(kit, meeting) for kit in learning if kit.references]
-            meeting.agree()
-            self._meeting = self._open_meeting(is_free=False)
-            for chunk in self._shared:
-                meeting.wait()
-                chunk.settle(orders := self.orders[chunk.kit], meeting)
-                if self._meeting is not None:
-                    chunk.send(chunk.bucket.open(chunk.block), orders, self._meeting)
-            for directions, own, theirs in sketches:
-                meeting.wait()
-                directions.meet(own, theirs)
-        for kit in learning:
-            _directions(kit).renew()
-
-    def _open_meeting(self, is_free: bool) -> Round | None:
-        """A later round is not free: it finds the messages of the one before still unread."""
-        if (meeting := next(self._meetings, None)) is not None:
-            for chunk in self._shared:
-                chunk.expect(self.orders[chunk.kit], meeting, is_free)
-        return meeting
+        """Take in what was sent. With several rounds, the same sweep sends the next."""
+        while (current := self._round) is not None:
+            current.end_sending()
+            self._round = next(self._rounds, None)
+            for chunk in current.receive():
+                if self._round is not None:
+                    self._round.send(chunk, chunk.bucket.open(chunk.block))
+        for context, plan in self._plans.items():
+            if plan.learns and (directions := context.preconditioner.directions):
+                directions.renew()
+        used = {n: now for plan in self._plans.values() for n, now in plan.coefficients.items()}
+        for number, group in enumerate(self._groups):
+            if number in used and group["prox"] is not None:
+                own = [context for context in self._plans if context.bucket.group == number]
+                _apply_prox(group["prox"], own, used[number].prox_step)
+            lr = used[number].lr if number in used else Settings(group, 1).lr
+            group["lr_peak"] = max(group["lr_peak"], lr)
 
 
-def _directions(kit: BucketContext) -> Directions:
-    assert kit.preconditioner.directions is not None
-    return kit.preconditioner.directions
-
-
-def _send_sketch(kit: BucketContext, meeting: Round) -> tuple[Directions, Tensor, Tensor]:
-    directions = _directions(kit)
-    # U is about to be made anew from S, so until then its memory can hold the messages.
-    own, theirs = directions.as_messages(directions.basis, narrow=kit.compressor is not None)
-    meeting.expect([theirs], is_free=False)
-    meeting.send([own])
-    return directions, own, theirs
-
-
-def apply_proxes(groups: list[dict[str, Any]], orders: Mapping[BucketContext, StepPlan]) -> None:
-    """End a step. A group with a proximal operator has its buckets to itself."""
-    by_group: dict[int, list[BucketContext]] = {}
-    for kit in orders:
-        if groups[kit.bucket.group]["prox"] is not None:
-            by_group.setdefault(kit.bucket.group, []).append(kit)
-    for number, kits in by_group.items():
-        prox, step_size = groups[number]["prox"], orders[kits[0]].coefficients[number].prox_step
-        if is_elementwise(prox):
-            for bucket, block in ((kit.bucket, b) for kit in kits for b in kit.bucket.blocks):
-                prox.apply_(bucket.open(block).view(-1)[: block.used], step_size)
-                bucket.commit(block)
-            continue
-        layouts, flats = zip(*(kit.unpadded for kit in kits), strict=True)
-        held = [tensor for kit in kits for tensor in kit.bucket.held()]
-        views = [
-            view for layout, flat in zip(layouts, flats, strict=True) for view in layout.views(flat)
-        ]
-        torch._foreach_copy_(views, held)
-        apply_prox(prox, layouts, list(flats), step_size)
-        torch._foreach_copy_(held, views)
+def _apply_prox(prox: Any, contexts: list[BucketContext], step_size: float) -> None:
+    """A group with a proximal operator has its buckets to itself. It must not see their padding."""
+    buckets = [context.bucket for context in contexts]
+    if is_elementwise(prox):
+        for bucket, block in ((each, block) for each in buckets for block in each.blocks):
+            prox.apply_(bucket.open(block).view(-1)[: block.used], step_size)
+            bucket.commit(block)
+        return
+    layouts, flats = zip(*(context.unpadded for context in contexts), strict=True)
+    held = [tensor for bucket in buckets for tensor in bucket.held()]
+    views = [v for layout, flat in zip(layouts, flats, strict=True) for v in layout.views(flat)]
+    torch._foreach_copy_(views, held)
+    apply_prox(prox, layouts, list(flats), step_size)
+    torch._foreach_copy_(held, views)

@@ -17,8 +17,8 @@ from torch_pdopt._core.gradients.objective import (
     solve,
 )
 from torch_pdopt._core.optimizer import DecentralizedOptimizer, DecentralizedOptions
+from torch_pdopt._core.proximal import apply_prox
 from torch_pdopt._core.settings import Settings, checked
-from torch_pdopt._core.state.bucket import apply_prox
 from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.star import StarExchange
 from torch_pdopt.prox import ProxFunction
@@ -39,7 +39,7 @@ class StarOptions(DecentralizedOptions, total=False):
 class StarOptimizer(DecentralizedOptimizer):
     """Draws an agent, and holds the centre's running sums and its subproblem."""
 
-    _keywords = ("probabilities", "g0")
+    _keywords: ClassVar[tuple[str, ...]] = ("probabilities", "g0")
     _vectors_per_report: ClassVar[int] = 1
 
     def __init__(

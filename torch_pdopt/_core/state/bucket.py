@@ -1,18 +1,15 @@
 """Flat parameters together with their optimizer state."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeGuard
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_pdopt import _device
 from torch_pdopt._core.kernels import Scalar
-from torch_pdopt._flat import Block, FlatLayout, FlatParameters, Gradients, Packing
-from torch_pdopt.prox import Prox, ProxFunction
+from torch_pdopt._flat import Block, FlatParameters, Gradients, Packing
 
 State = dict[Tensor, dict[str, Any]]
-_HISTORY = ("dual", "momentum_buffer", "velocity", "second_moment")
 
 
 class Bucket(FlatParameters):
@@ -104,9 +101,9 @@ class Bucket(FlatParameters):
         return self._splits[flat]
 
     def masked_decay(
-        self, decay: Scalar | None, gradients: Gradients, block: Block
+        self, decay: Scalar | None, gradients: Gradients, block: Block, history: Iterable[str]
     ) -> Scalar | None:
-        """``decay``, but zero where there is no gradient and the state shows no earlier motion.
+        """``decay``, but zero where there is no gradient and ``history`` and the dual are zero.
 
         So a parameter that no rank uses is left alone, as in ``torch.optim``. One that only other
         ranks use decays here too, as under DDP, once their steps have been heard of.
@@ -116,38 +113,6 @@ class Bucket(FlatParameters):
             return decay
         in_use = self.stage("in use", block).fill_(1)
         torch._foreach_zero_([in_use.view(-1)[span] for span in idle])
-        for name in self.buffers.keys() & _HISTORY:
+        for name in self.buffers.keys() & {"dual", *history}:
             torch.logical_or(in_use, block.of(self.buffers[name]), out=in_use)
         return in_use * decay
-
-
-def is_elementwise(prox: ProxFunction | None) -> TypeGuard[Prox]:
-    return isinstance(prox, Prox) and prox.scope == "element"
-
-
-def apply_prox(
-    prox: ProxFunction | None, layouts: Sequence[FlatLayout], flats: list[Tensor], step_size: float
-) -> None:
-    """Apply a group's proximal operator in place to ``flats``, which have no padding."""
-    if prox is None or not layouts:
-        return
-    if isinstance(prox, Prox) and prox.scope == "group":
-        if len(flats) == 1:
-            prox.apply_(flats[0], step_size)
-            return
-        whole = prox.apply_(torch.cat([flat.to(flats[0].device) for flat in flats]), step_size)
-        for flat, part in zip(flats, whole.split([len(flat) for flat in flats]), strict=True):
-            flat.copy_(part)
-        return
-    for layout, flat in zip(layouts, flats, strict=True):
-        size = _device.block_size(flat.device)
-        for part in flat.split(size) if is_elementwise(prox) else layout.views(flat):
-            if isinstance(prox, Prox):
-                prox.apply_(part, step_size)
-                continue
-            result = prox(part, step_size)
-            if not isinstance(result, Tensor) or result.shape != part.shape:
-                raise ValueError(
-                    f"prox must return a tensor of its input's shape {tuple(part.shape)}"
-                )
-            part.copy_(result)

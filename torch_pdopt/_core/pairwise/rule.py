@@ -1,0 +1,82 @@
+"""What a pairwise method has to state. Each does so in the file of its optimizer."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple
+
+from torch import Tensor
+
+from torch_pdopt._core.kernels import Scalar, Scratch, add
+from torch_pdopt._core.schedule import RoundSchedule
+from torch_pdopt._core.settings import Settings
+
+_DUAL_BUDGET = 6.4  # a large star is undamped once dual times its matchings passes about 7
+
+Buffers = dict[str, Tensor]
+"""One chunk of each of a rule's buffers."""
+
+
+class Coefficients(NamedTuple):
+    """One parameter group's numbers for one step."""
+
+    scalars: Any
+    """The rule's own named tuple, its ``k``. ``None`` is a term that is off, and equals zero."""
+    lr: float
+    dual_step: float  # this rank's proposal for the coefficient of p in μ
+    prox_step: float
+    weight_decay: float | None = None  # as part of the gradient
+    shrinkage: float | None = None  # −lr·weight_decay, where that is decoupled
+
+
+class Rule(ABC):
+    """A method's buffers and arithmetic. The static methods work in place, on one chunk.
+
+    They run eagerly and compiled, so they use the functions of ``kernels`` on their scalars.
+    ``gap`` is ``2p``: ``x_i − x_j``, as both ends of the edge know it.
+
+    Attributes:
+        buffers: their keys in ``optimizer.state``.
+        traded: one of them that the ranks average too, in some rounds. The dual then moves only
+            in those. ``step`` may be given a ``state["memo"]``, for what it has derived from that
+            buffer; without one, ``meet`` can derive it again.
+    """
+
+    buffers: ClassVar[tuple[str, ...]] = ()
+    traded: ClassVar[str | None] = None
+
+    def __init__(self, schedule: RoundSchedule, world_size: int) -> None:
+        self.schedule, self.world_size = schedule, world_size
+
+    def buffers_for(self, group: dict[str, Any]) -> tuple[str, ...]:
+        """Those that this group's settings need."""
+        return self.buffers
+
+    @abstractmethod
+    def coefficients(self, settings: Settings) -> Coefficients:
+        """``settings.step`` counts from when the parameters joined."""
+
+    def gain(self, momentum: float) -> float:
+        """``β``. A stronger one resonates with the momentum on graphs with many matchings."""
+        matchings = self.schedule.matchings
+        limit = (4 if momentum <= 0.95 else 2) / matchings**2
+        return min(1 / 2, 1 / matchings, limit) / self.schedule.interval
+
+    def coupling(self, settings: Settings, lr: float, momentum: float) -> tuple[float, float]:
+        """``β/ℓ′`` and ``dual·β/ℓ``. Dividing by the current rate would blow up near zero."""
+        peak, gain = max(lr, settings.group["lr_peak"]), self.gain(momentum)
+        dual = min(settings.read("dual", "[0, 0.5]"), _DUAL_BUDGET / self.schedule.matchings)
+        return (gain / max(lr, peak / 10), dual * gain / peak) if peak else (0.0, 0.0)
+
+    @staticmethod
+    @abstractmethod
+    def step(x: Tensor, state: Buffers, h: Tensor, k: Any, scratch: Scratch) -> None:
+        """The rank's own step along ``h``, which is read-only and may be ``scratch[0]``."""
+
+    @staticmethod
+    @abstractmethod
+    def meet(state: Buffers, gap: Tensor, k: Any, spare: Tensor | None) -> None:
+        """What a round does to the buffers, while it moves ``x`` by ``−p``."""
+
+    @staticmethod
+    def ascend(dual: Tensor, gap: Tensor, rate: Scalar, mean: Tensor | None, k: Any) -> None:
+        """Move ``μ``, linearly in ``gap``. ``mean`` is the traded buffer's, to overwrite."""
+        add(dual, gap, rate, dual)

@@ -1,0 +1,15 @@
+"""Named spans in ``torch.profiler``'s trace."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import torch
+
+_NO_SPAN = nullcontext()
+
+
+def span(name: str) -> AbstractContextManager[Any]:
+    """``record_function`` costs microseconds even with no profiler, and a step has many spans."""
+    if torch.autograd._profiler_enabled():
+        return torch.profiler.record_function(f"pdopt::{name}")
+    return _NO_SPAN
