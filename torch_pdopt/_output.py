@@ -32,12 +32,15 @@ class RandomIterate:
         self._steps = self.step = 0
         optimizer.register_step_post_hook(self._draw)
 
+    def _params(self) -> list[Tensor]:
+        return [param for group in self._optimizer.param_groups for param in group["params"]]
+
     def _draw(self, *_: Any) -> None:
         self._steps += 1
         # The third number keeps these draws apart from a star's choice of agent.
         if np.random.default_rng((self._seed, self._steps, 1)).random() * self._steps < 1:
             self._optimizer.eval()
-            self._values = [param.detach().clone() for param in self._optimizer._all_params]
+            self._values = [param.detach().clone() for param in self._params()]
             self._optimizer.train()
             self.step = self._steps
 
@@ -48,7 +51,7 @@ class RandomIterate:
             raise RuntimeError("no step has been taken, so there is no iterate to draw")
         self._optimizer.close()
         # Groups that were added after the kept step stay as they are.
-        for param, value in zip(self._optimizer._all_params, self._values, strict=False):
+        for param, value in zip(self._params(), self._values, strict=False):
             param.copy_(value)
 
     def state_dict(self) -> dict[str, Any]:

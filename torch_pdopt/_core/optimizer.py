@@ -1,11 +1,13 @@
 """The ``torch.optim.Optimizer`` that every method extends."""
 
+import secrets
 import warnings
 import weakref
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from datetime import timedelta
-from typing import Any, ClassVar, TypedDict
+from typing import Any, ClassVar, NoReturn, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -20,8 +22,8 @@ from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.ranks import averaging, levels
 from torch_pdopt._core.settings import checked
 from torch_pdopt._core.state import serialization
-from torch_pdopt._core.state.bucket import Bucket
-from torch_pdopt._core.state.saving import SavingOptimizer
+from torch_pdopt._core.state.bucket import Bucket, State
+from torch_pdopt._core.state.layout import BucketedOptimizer
 from torch_pdopt._exchange import calls, collectives
 from torch_pdopt._exchange.communicator import Communicator, Stats
 from torch_pdopt._flat import Gradients, is_sharded
@@ -41,7 +43,7 @@ class DecentralizedOptions(TypedDict, total=False):
     sync_init: bool
 
 
-class DecentralizedOptimizer(SavingOptimizer):
+class DecentralizedOptimizer(BucketedOptimizer):
     """Owns the hand-shake, the groups and the public methods. Subclasses supply ``_step``.
 
     Attributes:
@@ -56,6 +58,8 @@ class DecentralizedOptimizer(SavingOptimizer):
     """What ``_configure`` takes."""
     _torch_equivalents: ClassVar[Mapping[str, Any]] = {}
     """Where the method behaves unlike the default of a torch keyword that it does not take."""
+    _portable_state: tuple[str, ...] = ()
+    _copies_state = True
     _live: ClassVar["weakref.WeakSet[DecentralizedOptimizer]"] = weakref.WeakSet()
 
     def __init__(
@@ -140,6 +144,20 @@ class DecentralizedOptimizer(SavingOptimizer):
     def _read_iterate(self, bucket: Bucket) -> Tensor:
         return bucket.read()
 
+    def _network(self) -> dict[str, str]:
+        """What the state's meaning depends on. A state from another network forces a restart."""
+        return {"world size": str(self._transport.world_size)}
+
+    def _is_whole(self) -> bool:
+        return self._comm.failure is None and not self._comm.in_use
+
+    def _point(self, param: Tensor) -> Tensor:
+        """What the parameter holds while training."""
+        return param
+
+    def _prepare_loaded(self, state: State) -> None:
+        """Act on a state that is about to be laid out."""
+
     # The public methods.
 
     @torch._disable_dynamo  # torch.compile(optimizer.step) runs it as it is; see compile=
@@ -179,6 +197,9 @@ class DecentralizedOptimizer(SavingOptimizer):
 
     def eval(self) -> None:
         """Put the iterate in the parameters. Only the methods with a look-ahead point need it."""
+
+    def train(self) -> None:
+        """Undo ``eval()`` or ``close()``, exactly."""
 
     def close(self) -> None:
         """Finish the last exchange, and leave the iterate in the parameters."""
@@ -228,6 +249,101 @@ class DecentralizedOptimizer(SavingOptimizer):
         with self._collective("add_param_group()"):
             self._add_group_together(param_group)
 
+    def state_dict(self) -> dict[str, Any]:
+        """A copy of this rank's state. Waits at most for its neighbours to reach the same step."""
+        if self._comm.in_use:
+            raise RuntimeError(
+                "state_dict() was called in the middle of step(), as from a signal handler; set a "
+                "flag there, and save after the step"
+            )
+        self.synchronize()
+        self._refresh(self._members)
+        return self._pack(super().state_dict(), self._save_extras())
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Resume. All ranks must call it, each with the state that it saved.
+
+        If the states do not belong together, as when every rank is given rank 0's, training
+        restarts from rank 0's weights with zero duals, and a warning says so.
+        """
+        with self._collective("load_state_dict()"):
+            self._load(state_dict, portable_only=False)
+
+    def __getstate__(self) -> NoReturn:
+        raise TypeError(
+            f"{self._method} is connected to other ranks and cannot be copied or pickled; "
+            "use state_dict() or save_checkpoint()"
+        )
+
+    # Saving and loading.
+
+    def _rescue_state(self) -> dict[str, Any]:
+        packed = super().state_dict()
+        packed["state"] = {index: self._portable(each) for index, each in packed["state"].items()}
+        return self._pack(packed, None)
+
+    def _portable(self, entry: dict[str, Any]) -> dict[str, Any]:
+        return {name: entry[name] for name in ("joined", *self._portable_state) if name in entry}
+
+    def _pack(self, packed: dict[str, Any], extras: dict[str, Any] | None) -> dict[str, Any]:
+        record = {
+            "method": self._method,
+            "network": self._network(),
+            "rank": self._transport.rank,
+            "step": self._steps,
+            "bytes_sent": self.stats.bytes_sent,
+            "extras": extras,
+        }
+        if self._steps_before_reset:
+            record["steps_before_reset"] = self._steps_before_reset
+        return serialization.pack(
+            packed, self.param_groups, self._point, record, self._copies_state
+        )
+
+    @torch.no_grad()
+    def _load(self, state_dict: dict[str, Any], portable_only: bool) -> None:
+        """With ``portable_only``, the state may be from any rank of any network."""
+        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+            state_dict = hook(self, state_dict) or state_dict
+        with collectives.raise_on_all_ranks(self._transport):
+            record, state = serialization.unpack(state_dict, self.param_groups, self._method)
+        step, why_inexact = serialization.compare_ranks(self._transport, record, self._network())
+        if portable_only:
+            state, why_inexact = {p: self._portable(entry) for p, entry in state.items()}, None
+        self.train()
+        serialization.load_settings(state_dict, self.param_groups)
+        self._steps, self.stats.bytes_sent = step, record["bytes_sent"]
+        self._steps_before_reset = record.get("steps_before_reset", 0)
+        self.state = defaultdict(dict, {} if why_inexact else state)
+        if why_inexact:
+            averaging.share_weights(self._transport, self.param_groups)
+        self._prepare_loaded(self.state)
+        self._loaded_extras = None if why_inexact or portable_only else record["extras"]
+        self._lay_out(self._trainable_now())
+        self._load_extras(self._loaded_extras)
+        self._draw_run_id()
+        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+            post_hook(self)
+        if why_inexact:
+            warnings.warn(
+                f"cannot resume exactly, since {why_inexact}. Restarting at step {self._steps} "
+                "from rank 0's weights, with zero duals and momentum",
+                stacklevel=4,
+            )
+
+    def _collective(self, call: str) -> AbstractContextManager[None]:
+        """Begin a call that all ranks must make."""
+        self.synchronize()
+        return calls.collective(self._transport, call, self._comm.queues)
+
+    @property
+    def _job(self) -> levels.Job:
+        return levels.Job(self._transport, self._all_params)
+
+    def _draw_run_id(self) -> None:
+        job = self._job
+        self._run_id: tuple[str, int] = job.gather(secrets.token_hex(8))[0], job.slots
+
     # Shared by the families.
 
     def _add_group_together(self, param_group: dict[str, Any]) -> None:
@@ -249,7 +365,7 @@ class DecentralizedOptimizer(SavingOptimizer):
 
     @classmethod
     def _params_of_all(cls) -> set[Tensor]:
-        return {param for shell in cls._live for param in shell._all_params}
+        return {param for each in cls._live for param in each._all_params}
 
     def _watch(self, model: nn.Module) -> None:
         """Warn of the weights of ``model`` that are treated otherwise than DDP would."""
@@ -264,7 +380,7 @@ class DecentralizedOptimizer(SavingOptimizer):
         if model is None:
             return self._shared_params
         spared = {*self._trainable, *unmanaged.ignored_by_ddp(model)}
-        spared.update(*(shell._local_params for shell in self._live))
+        spared.update(*(each._local_params for each in self._live))
         others = (p for p in model.parameters() if p not in spared and not is_lazy(p))
         held = ownership.Ownership.is_held
         return self._shared_params + [p for p in others if p.requires_grad or held(p)]

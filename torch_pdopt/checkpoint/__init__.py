@@ -10,7 +10,7 @@ from torch import nn
 from torch.optim import Optimizer
 
 from torch_pdopt import _rng
-from torch_pdopt._core.optimizer import DecentralizedOptimizer
+from torch_pdopt._core.handle import OptimizerHandle, unwrap
 from torch_pdopt._core.ranks.levels import Job
 from torch_pdopt._core.state import serialization
 from torch_pdopt._exchange import calls
@@ -25,7 +25,7 @@ __all__ = ["load_checkpoint", "prune_checkpoints", "save_checkpoint"]
 
 
 def _job(optimizer: Optimizer) -> Job:
-    return optimizer._job if isinstance(optimizer, DecentralizedOptimizer) else Job(connect(), [])
+    return handle.job if (handle := OptimizerHandle.of(optimizer)) else Job(connect(), [])
 
 
 def _device(optimizer: Optimizer) -> torch.device | None:
@@ -52,21 +52,20 @@ def save_checkpoint(
         OSError: the file could not be written. It is named, and nothing is left of it.
     """
     _files.require_loadable(extra)
-    optimizer = getattr(optimizer, "optimizer", optimizer)  # as wrapped by Accelerate or Lightning
-    model = _models.unwrap(model)
-    if not isinstance(optimizer, DecentralizedOptimizer):
+    optimizer, model = unwrap(optimizer), _models.unwrap(model)
+    if (handle := OptimizerHandle.of(optimizer)) is None:
         if "step" not in extra:
             raise TypeError(f"{type(optimizer).__name__} does not count its steps; pass step=")
         return _write(directory, model, optimizer, {"optimizer": optimizer.state_dict()}, extra)
-    if optimizer._is_whole():
+    if handle.is_whole:
         try:
-            with optimizer._state_without_copy():
+            with handle.without_copies():
                 state = optimizer.state_dict()
         except PeerError:
             save_checkpoint(directory, model, optimizer, **extra)
             raise
         return _write(directory, model, optimizer, {"optimizer": state}, extra)
-    rescue = {"optimizer": optimizer._rescue_state(), "rescue": True}
+    rescue = {"optimizer": handle.rescue_state(), "rescue": True}
     return _write(directory, model, optimizer, rescue, extra)
 
 
@@ -78,9 +77,9 @@ def _write(
     extra: dict[str, Any],
 ) -> Path:
     job, own = _job(optimizer), set(optimizer.state)
-    if isinstance(optimizer, DecentralizedOptimizer):
-        step, run_id = optimizer._steps_before_reset + optimizer._steps, optimizer._run_id_in(job)
-        own |= optimizer._local_params
+    if handle := OptimizerHandle.of(optimizer):
+        step, run_id = handle.steps, handle.run_id(job)
+        own |= handle.local_params
     else:
         step, run_id = extra["step"], ""
     folder = Path(directory, _files.folder(job.slot, job.slots))
@@ -107,31 +106,24 @@ def load_checkpoint(
         FileNotFoundError: no node has a checkpoint.
         ValueError: every file is damaged, or one does not fit. Nothing has been changed.
     """
-    optimizer = getattr(optimizer, "optimizer", optimizer)
-    job = _job(optimizer)
-    with (
-        optimizer._collective("load_checkpoint()")
-        if isinstance(optimizer, DecentralizedOptimizer)
-        else calls.collective(job.transport, "load_checkpoint()")
-    ):
+    optimizer, call = unwrap(optimizer), "load_checkpoint()"
+    job, handle = _job(optimizer), OptimizerHandle.of(optimizer)
+    with handle.collective(call) if handle else calls.collective(job.transport, call):
         return _load(Path(directory), _models.unwrap(model), optimizer, job)
 
 
 def _load(directory: Path, model: nn.Module, optimizer: Optimizer, job: Job) -> dict[str, Any]:
-    transport, shell = (
-        job.transport,
-        optimizer if isinstance(optimizer, DecentralizedOptimizer) else None,
-    )
+    transport, handle = job.transport, OptimizerHandle.of(optimizer)
 
     def check(content: Content, path: Path) -> None:
         _models.require_fit(content, model, path)
-        if shell is None and serialization.KEY in content["optimizer"]["param_groups"][0]:
+        if handle is None and serialization.KEY in content["optimizer"]["param_groups"][0]:
             raise ValueError(
                 f"{path} is for a torch_pdopt optimizer, not {type(optimizer).__name__}"
             )
-        if shell is not None:
+        if handle is not None:
             try:
-                serialization.unpack(content["optimizer"], shell.param_groups, shell._method)
+                handle.require_fit(content["optimizer"])
             except ValueError as error:
                 raise ValueError(f"{path} does not fit this optimizer: {error}") from error
 
@@ -139,9 +131,9 @@ def _load(directory: Path, model: nn.Module, optimizer: Optimizer, job: Job) -> 
         directory, job, any(map(is_sharded, model.parameters())), check
     ).choose()
     content, path = _recovery.distribute(selection, directory, transport)
-    why_inexact = _why_inexact(selection, content, shell, transport.world_size)
+    why_inexact = _why_inexact(selection, content, handle, transport.world_size)
     if why_inexact:
-        own, portable = (shell._local_params, shell._portable_state) if shell else (set(), ())
+        own, portable = (handle.local_params, handle.portable_state) if handle else (set(), ())
         _recovery.catch_up(content, selection, transport)
         _recovery.take_means(content, selection, transport, model, own, portable)
     _frozen.rejoin(content, path.parent, model, transport)
@@ -149,8 +141,8 @@ def _load(directory: Path, model: nn.Module, optimizer: Optimizer, job: Job) -> 
     weights = _models.leaving_out(_models.on_host(live, changes), live.keys() - changes)["model"]
     _models.load_weights(model, changes)
     try:
-        if shell is not None and why_inexact:
-            shell._load(content["optimizer"], portable_only=True)
+        if handle is not None and why_inexact:
+            handle.restart_from(content["optimizer"])
         else:
             optimizer.load_state_dict(content["optimizer"])
     except ValueError as error:
@@ -158,7 +150,7 @@ def _load(directory: Path, model: nn.Module, optimizer: Optimizer, job: Job) -> 
         raise ValueError(f"{path} does not fit this optimizer: {error}") from error
     if content["name"] == Save(selection.save.step, transport.world_size).name(transport.rank):
         _rng.restore(content["random_state"], _device(optimizer))
-    if shell is not None and why_inexact:
+    if handle is not None and why_inexact:
         warnings.warn(
             f"cannot resume exactly, since {why_inexact}. Restarting at step "
             f"{selection.save.step} from the mean weights and momentum of "
@@ -170,7 +162,7 @@ def _load(directory: Path, model: nn.Module, optimizer: Optimizer, job: Job) -> 
 
 
 def _why_inexact(
-    selection: Selection, content: Content, shell: DecentralizedOptimizer | None, world_size: int
+    selection: Selection, content: Content, handle: OptimizerHandle | None, world_size: int
 ) -> str | None:
     """Why the run cannot continue exactly, if it cannot."""
     if selection.save.world_size != world_size:
@@ -179,7 +171,4 @@ def _why_inexact(
         return f"no node has a sound file of rank {lost[0]}"
     if selection.rescues:
         return "the files were written after a failure"
-    if shell is None:
-        return None
-    record = content["optimizer"]["param_groups"][0][serialization.KEY]
-    return next(iter(serialization.changes(record, shell._network())), None)
+    return next(iter(handle.network_changes(content["optimizer"])), None) if handle else None

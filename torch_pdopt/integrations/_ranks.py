@@ -12,25 +12,28 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_pdopt._core.optimizer import DecentralizedOptimizer
+from torch_pdopt._core.handle import OptimizerHandle, unwrap
 from torch_pdopt._core.ranks import averaging
 from torch_pdopt._exchange import calls, collectives
 from torch_pdopt._transport import Transport, connect
 from torch_pdopt.checkpoint import _files, _models
 
-_in_mean_model: weakref.WeakSet[DecentralizedOptimizer] = weakref.WeakSet()
+_in_mean_model: weakref.WeakSet[Any] = weakref.WeakSet()
 
 
-def shells(optimizers: Iterable[Any]) -> list[DecentralizedOptimizer]:
+def handles(optimizers: Iterable[Any]) -> list[OptimizerHandle]:
+    return list(filter(None, map(OptimizerHandle.of, optimizers)))
+
+
+def decentralized(optimizers: Iterable[Any]) -> list[Any]:
     """The optimizers of this library, without the framework's wrappers."""
-    unwrapped = (getattr(optimizer, "optimizer", optimizer) for optimizer in optimizers)
-    return [optimizer for optimizer in unwrapped if isinstance(optimizer, DecentralizedOptimizer)]
+    return [handle.optimizer for handle in handles(optimizers)]
 
 
 def require_decentralized(optimizer: Any, adapter: str) -> None:
-    if not shells([optimizer]):
+    if not decentralized([optimizer]):
         raise TypeError(
-            f"{type(getattr(optimizer, 'optimizer', optimizer)).__name__} does not communicate, so "
+            f"{type(unwrap(optimizer)).__name__} does not communicate, so "
             f"under {adapter} the ranks would train apart; use a torch_pdopt optimizer"
         )
 
@@ -56,29 +59,21 @@ def warn_of_dropped(settings: dict[str, Any]) -> None:
 
 def share_constants(model: nn.Module) -> None:
     """What DDP's wrapper would have done for the buffers and the frozen parameters."""
-    own = {
-        param
-        for shell in DecentralizedOptimizer._live
-        for param in (*shell._local_params, *shell.state)
-    }
+    own = _own(handle.optimizer for handle in OptimizerHandle.live())
     averaging.share_constants(everyone(), model, own)
 
 
 def attach(model: nn.Module, optimizers: Iterable[Any]) -> None:
-    """Start from rank 0's weights as they are now; it may have loaded some meanwhile."""
-    for shell in shells(optimizers):
-        shell._watch(model)
-        if shell._sync_init and not shell._steps + shell._steps_before_reset:
-            with shell._collective(calls.FRAMEWORK):
-                averaging.share_weights(shell._transport, shell.param_groups)
+    for handle in handles(optimizers):
+        handle.attach(model)
 
 
 @contextmanager
 def no_sync(optimizers: Iterable[Any]) -> Iterator[None]:
     with ExitStack() as stack:
-        for shell in shells(optimizers):
-            if hasattr(shell, "no_sync"):
-                stack.enter_context(shell.no_sync())
+        for optimizer in decentralized(optimizers):
+            if hasattr(optimizer, "no_sync"):
+                stack.enter_context(optimizer.no_sync())
         yield
 
 
@@ -86,23 +81,23 @@ def no_sync(optimizers: Iterable[Any]) -> Iterator[None]:
 def states_without_copy(optimizers: Iterable[Any]) -> Iterator[None]:
     """For a save, which writes each ``state_dict`` out at once and so needs no copy of it."""
     with ExitStack() as stack:
-        for shell in shells(optimizers):
-            stack.enter_context(shell._state_without_copy())
+        for handle in handles(optimizers):
+            stack.enter_context(handle.without_copies())
         yield
 
 
 def _holds_mean(optimizers: Iterable[Any]) -> bool:
-    return all(shell in _in_mean_model for shell in shells(optimizers))
+    return all(optimizer in _in_mean_model for optimizer in decentralized(optimizers))
 
 
 @contextmanager
 def mean_model(model: nn.Module, optimizers: Iterable[Any]) -> Iterator[None]:
     """``averaged``, for a model that several optimizers may train. Nested, it waits for no one."""
     with ExitStack() as stack:
-        if not _holds_mean(ours := shells(optimizers)):
-            for shell in ours:
-                stack.enter_context(shell.averaged())
-            stack.enter_context(averaging.holding_means(ours[0]._transport, [], model))
+        if not _holds_mean(ours := decentralized(optimizers)):
+            for optimizer in ours:
+                stack.enter_context(optimizer.averaged())
+            stack.enter_context(averaging.holding_means(handles(ours)[0].job.transport, [], model))
             _in_mean_model.update(ours)
             stack.callback(_in_mean_model.difference_update, ours)
         yield
@@ -118,13 +113,13 @@ def mean_state(model: nn.Module, optimizers: Iterable[Any], read: Any) -> dict[s
 
 
 def end_with_mean(model: nn.Module, optimizers: Iterable[Any]) -> None:
-    for shell in (ours := shells(optimizers)):
-        shell.close()
-    averaging.unify(everyone(), [param for shell in ours for param in shell._shared_params], model)
+    for handle in (ours := handles(optimizers)):
+        handle.optimizer.close()
+    averaging.unify(everyone(), [param for handle in ours for param in handle.shared_params], model)
 
 
 def _own(optimizers: Iterable[Any]) -> set[Tensor]:
-    return {p for shell in shells(optimizers) for p in (*shell.state, *shell._local_params)}
+    return {p for each in handles(optimizers) for p in (*each.optimizer.state, *each.local_params)}
 
 
 def own_state(
@@ -134,15 +129,15 @@ def own_state(
 
     ``companions`` differ between ranks too: a scheduler that watches the loss, a loss scale.
     """
-    ours = shells(optimizers)
+    ours = decentralized(optimizers)
     with states_without_copy(ours):
-        states = [shell.state_dict() for shell in ours]
+        states = [optimizer.state_dict() for optimizer in ours]
     weights = model.state_dict()
     frozen = _models.frozen_keys(model, _own(ours))
     digests = {key: collectives.digest([weights[key]]) for key in frozen}
     alike = digests.keys() - collectives.differing_keys(everyone(), digests)
     return {
-        "lineage": [shell._run_id[0] for shell in ours],
+        "lineage": [handle.run_id() for handle in handles(ours)],
         **_models.leaving_out(weights, sorted(alike)),
         "optimizers": states,
         "companions": [each.state_dict() for each in companions if each is not None],
@@ -156,7 +151,7 @@ def restore(
     companions: Iterable[Any] = (),
 ) -> None:
     _models.load_weights(model, _models.changes(model, state["model"]))
-    targets = [*shells(optimizers), *(each for each in companions if each is not None)]
+    targets = [*decentralized(optimizers), *(each for each in companions if each is not None)]
     for target, saved in zip(targets, state["optimizers"] + state["companions"], strict=True):
         target.load_state_dict(saved)
 

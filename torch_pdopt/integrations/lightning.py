@@ -12,7 +12,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.trainer.states import TrainerFn
 
 from torch_pdopt import _rng
-from torch_pdopt._core.optimizer import DecentralizedOptimizer
+from torch_pdopt._core.handle import OptimizerHandle
 from torch_pdopt._exchange import collectives
 from torch_pdopt.checkpoint import _files, _models
 from torch_pdopt.integrations import _ranks
@@ -51,9 +51,8 @@ class DecentralizedStrategy(DDPStrategy):
     def setup(self, trainer: Trainer) -> None:
         vars(trainer)["save_checkpoint"] = partial(self._save_with_mean, trainer)
         module = self._module
-        has_own_weights = module in _trained or DecentralizedOptimizer._params_of_all() & set(
-            module.parameters()
-        )
+        stepped = {param for handle in OptimizerHandle.live() for param in handle.optimizer.state}
+        has_own_weights = module in _trained or stepped & set(module.parameters())
         if trainer.state.fn == TrainerFn.FITTING or not _ranks.on_any_rank(bool(has_own_weights)):
             super().setup(trainer)
             return
@@ -96,18 +95,18 @@ class DecentralizedStrategy(DDPStrategy):
                 signal.signal(number, lambda *_: setattr(self, "_signalled", True))
 
     def on_validation_start(self) -> None:
-        for optimizer in _ranks.shells(self.optimizers):
+        for optimizer in _ranks.decentralized(self.optimizers):
             optimizer.eval()
 
     def on_train_batch_start(self, batch: object, batch_idx: int) -> None:
-        for optimizer in _ranks.shells(self.optimizers):
+        for optimizer in _ranks.decentralized(self.optimizers):
             optimizer.train()
         if self._requeue is not None and _ranks.on_any_rank(self._signalled):
             self._requeue()
             self._signalled = False
 
     def on_train_end(self) -> None:
-        for optimizer in _ranks.shells(self.optimizers):
+        for optimizer in _ranks.decentralized(self.optimizers):
             optimizer.close()
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
@@ -134,7 +133,7 @@ class DecentralizedStrategy(DDPStrategy):
             self._own = None
 
     def _own_state(self) -> bytes:
-        local = {p for shell in _ranks.shells(self.optimizers) for p in shell._local_params}
+        local = {p for handle in _ranks.handles(self.optimizers) for p in handle.local_params}
         named = self._module.named_parameters(remove_duplicate=False)
         return _files.dumps(
             {

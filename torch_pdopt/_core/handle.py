@@ -1,0 +1,107 @@
+"""The one way in which checkpoints and integrations reach an optimizer."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+
+from torch_pdopt._core.optimizer import DecentralizedOptimizer
+from torch_pdopt._core.ranks import averaging
+from torch_pdopt._core.ranks.levels import Job
+from torch_pdopt._core.state import serialization
+from torch_pdopt._exchange import calls
+
+
+def unwrap(optimizer: Any) -> Any:
+    """Accelerate and Lightning wrap an optimizer."""
+    return getattr(optimizer, "optimizer", optimizer)
+
+
+class OptimizerHandle:
+    """What those need beyond the public methods. It has no state of its own."""
+
+    def __init__(self, optimizer: DecentralizedOptimizer) -> None:
+        self.optimizer = optimizer
+
+    @classmethod
+    def of(cls, optimizer: Any) -> "OptimizerHandle | None":
+        """``None`` unless the optimizer is one of this library's."""
+        optimizer = unwrap(optimizer)
+        return cls(optimizer) if isinstance(optimizer, DecentralizedOptimizer) else None
+
+    @classmethod
+    def live(cls) -> "list[OptimizerHandle]":
+        return list(map(cls, DecentralizedOptimizer._live))
+
+    @property
+    def job(self) -> Job:
+        return self.optimizer._job
+
+    @property
+    def steps(self) -> int:
+        """Those of the whole run, even if the state was cleared on the way."""
+        return self.optimizer._steps_before_reset + self.optimizer._steps
+
+    @property
+    def shared_params(self) -> list[Tensor]:
+        return self.optimizer._shared_params
+
+    @property
+    def local_params(self) -> set[Tensor]:
+        return self.optimizer._local_params
+
+    @property
+    def portable_state(self) -> tuple[str, ...]:
+        """The buffers whose mean still makes sense on another network. A dual's does not."""
+        return self.optimizer._portable_state
+
+    @property
+    def is_whole(self) -> bool:
+        """False in the middle of a step, and after a failure there or in another rank."""
+        return self.optimizer._is_whole()
+
+    def run_id(self, job: Job | None = None) -> str:
+        """Keeps this attempt's files from being mixed with another's."""
+        # The model may have been wrapped in DDP after the constructor.
+        if job is not None and job.slots != self.optimizer._run_id[1] and self.is_whole:
+            self.optimizer._draw_run_id()
+        return self.optimizer._run_id[0]
+
+    def collective(self, call: str) -> AbstractContextManager[None]:
+        """Begin a call that all ranks must make."""
+        return self.optimizer._collective(call)
+
+    def attach(self, model: nn.Module) -> None:
+        """Start from rank 0's weights as they are now; it may have loaded some meanwhile."""
+        optimizer = self.optimizer
+        optimizer._watch(model)
+        if optimizer._sync_init and not self.steps:
+            with self.collective(calls.FRAMEWORK):
+                averaging.share_weights(optimizer._transport, optimizer.param_groups)
+
+    @contextmanager
+    def without_copies(self) -> Iterator[None]:
+        """Have ``state_dict`` copy nothing, for a caller that writes it out at once."""
+        before, self.optimizer._copies_state = self.optimizer._copies_state, False
+        try:
+            yield
+        finally:
+            self.optimizer._copies_state = before
+
+    def rescue_state(self) -> dict[str, Any]:
+        """The part that a restart can use, however the last step ended. It waits for no one."""
+        with self.without_copies():
+            return self.optimizer._rescue_state()
+
+    def require_fit(self, state_dict: dict[str, Any]) -> None:
+        serialization.unpack(state_dict, self.optimizer.param_groups, self.optimizer._method)
+
+    def network_changes(self, state_dict: dict[str, Any]) -> list[str]:
+        """How the network differs from the one that the state was saved in."""
+        record = state_dict["param_groups"][0][serialization.KEY]
+        return serialization.changes(record, self.optimizer._network())
+
+    def restart_from(self, state_dict: dict[str, Any]) -> None:
+        """Load the portable part of a state from any rank of any network. All ranks must."""
+        self.optimizer._load(state_dict, portable_only=True)
