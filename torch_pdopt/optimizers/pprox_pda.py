@@ -47,6 +47,8 @@ class PProxPDA(GraphOptimizer):
     Reference: chapter 4 of the thesis cited in ``docs/methods.md``.
     """
 
+    _keywords = (*GraphOptimizer._keywords, "tolerance")
+
     def __init__(
         self,
         params: ParamsT,
@@ -61,7 +63,6 @@ class PProxPDA(GraphOptimizer):
         deflation: int = 0,
         **options: Unpack[GraphOptions],
     ) -> None:
-        self._tolerance = tolerance
         defaults = {
             "lr": lr,
             "leak": leak,
@@ -72,7 +73,7 @@ class PProxPDA(GraphOptimizer):
             "deflation": deflation,
         }
         form = Form(partial(_from_learning_rate, _shrink(tolerance)))
-        super().__init__(params, defaults, form, **options)
+        super().__init__(params, defaults, form, tolerance=tolerance, **options)  # type: ignore[call-arg]
 
     @classmethod
     def from_paper(
@@ -101,11 +102,11 @@ class PProxPDA(GraphOptimizer):
         """
         form = Form(partial(_from_paper, _shrink(tolerance)), from_paper=True, ascends_first=False)
         defaults = {"rho": rho, "gamma": gamma, **({} if beta is None else {"beta": beta})}
-        return cls._from_paper(params, defaults, form, options, _tolerance=tolerance)
+        return cls._from_paper(params, defaults, form, {**options, "tolerance": tolerance})
 
-    def _configure(self, **options: Any) -> None:  # type: ignore[override]
+    def _configure(self, tolerance: float | None, **options: Any) -> None:  # type: ignore[override]
         super()._configure(**options)
-        self._partial = None
+        self._tolerance, self._partial = tolerance, None
         if self._tolerance is not None:
             self._tolerance = checked("tolerance", self._tolerance, "[0, inf)")
             self._partial = PartialConsensus(self._tolerance, self._exchange.neighbors)

@@ -36,6 +36,8 @@ class ZONEM(GraphOptimizer):
     Reference: chapter 5 of the thesis cited in ``docs/methods.md``.
     """
 
+    _keywords = (*GraphOptimizer._keywords, "mu", "samples", "seed", "module")
+
     def __init__(
         self,
         params: ParamsT,
@@ -52,12 +54,7 @@ class ZONEM(GraphOptimizer):
         deflation: int = 0,
         **options: Unpack[GraphOptions],
     ) -> None:
-        self._gaussian: dict[str, Any] = {
-            "mu": mu,
-            "samples": samples,
-            "seed": seed,
-            "module": module,
-        }
+        gaussian: Any = {"mu": mu, "samples": samples, "seed": seed, "module": module}
         defaults = {
             "lr": lr,
             "weight_decay": weight_decay,
@@ -66,7 +63,7 @@ class ZONEM(GraphOptimizer):
             "centering": centering,
             "deflation": deflation,
         }
-        super().__init__(params, defaults, Form(learning_rate_form), **options)
+        super().__init__(params, defaults, Form(learning_rate_form), **gaussian, **options)
 
     @classmethod
     def from_paper(
@@ -89,11 +86,13 @@ class ZONEM(GraphOptimizer):
         """
         gaussian = {"mu": mu, "samples": samples, "seed": seed, "module": module}
         form = Form(_from_paper, from_paper=True, ascends_first=False)
-        return cls._from_paper(params, {"rho": rho}, form, options, _gaussian=gaussian)
+        return cls._from_paper(params, {"rho": rho}, form, {**gaussian, **options})
 
-    def _configure(self, **options: Any) -> None:  # type: ignore[override]
+    def _configure(  # type: ignore[override]
+        self, mu: float | None, samples: int, seed: int, module: nn.Module | None, **options: Any
+    ) -> None:
         super()._configure(**options)
-        self._estimator = self._estimator or Gaussian(**self._gaussian)
+        self._estimator = self._estimator or Gaussian(mu, samples, seed=seed, module=module)
 
 
 def _from_paper(settings: Settings) -> Coefficients:

@@ -31,6 +31,8 @@ class ZONES(NESTTG):
     Reference: Algorithm 8 of the thesis cited in ``docs/methods.md``.
     """
 
+    _keywords = (*NESTTG._keywords, "estimator", "mu", "samples", "module")
+
     def __init__(
         self,
         params: ParamsT,
@@ -48,16 +50,25 @@ class ZONES(NESTTG):
         estimator: Estimator | None = None,
         **options: Unpack[StarOptions],
     ) -> None:
-        self._rho = rho
-        self._build_estimator = lambda: estimator or Gaussian(mu, samples, seed=seed, module=module)
-        super().__init__(params, lr, lipschitz, alpha, pick, seed, prox, **options)
+        self._rho, self._given_lr = rho, lr
+        if rho is not None:
+            lr = 1.0  # a factor on 1/(N·rho), for schedulers to act on
+        own: Any = {"estimator": estimator, "mu": mu, "samples": samples, "module": module}
+        super().__init__(params, lr, lipschitz, alpha, pick, seed, prox, **own, **options)
+
+    def _configure(  # type: ignore[override]
+        self, estimator: Estimator | None, mu: Any, samples: int, module: Any, **options: Any
+    ) -> None:
+        super()._configure(**options)
+        self._estimator = estimator or Gaussian(mu, samples, seed=self._seed, module=module)
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        self._estimator = self._build_estimator()
-        if self._rho is not None:
-            if group["lr"] is not None and not self._constructed:
-                raise ValueError("give ZONES either lr= or rho=, not both")
-            group["lr"] = 1.0  # a factor on 1/(N·rho), for schedulers to act on
+        if (
+            self._rho is not None
+            and (self._given_lr is not None or group["lr"] != 1)
+            and not self._constructed
+        ):
+            raise ValueError("give ZONES either lr= or rho=, not both")
         super()._check_group(group)
 
     def _derive_step_size(self) -> float | None:

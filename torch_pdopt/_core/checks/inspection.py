@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from torch_pdopt._core.checks import ownership
-from torch_pdopt._core.state.bucket import is_elementwise
+from torch_pdopt._core.proximal import is_elementwise
 from torch_pdopt._flat import is_sharded, local, memory_order
 from torch_pdopt.prox import Prox
 

@@ -64,7 +64,10 @@ def refuse_flat_shards(params: Iterable[Tensor]) -> None:
 
 
 def refuse_partitioning_caller() -> None:
-    """Such a wrapper leaves no mark on the parameters; it builds the optimizer on a subset."""
+    """Such a wrapper builds the optimizer on a subset of the parameters, and marks none of them.
+
+    Subsets of equal shapes pass the handshake, so only the call stack can give it away.
+    """
     frame = inspect.currentframe()
     while frame := frame and frame.f_back:
         caller = frame.f_code.co_qualname.partition(".")[0]

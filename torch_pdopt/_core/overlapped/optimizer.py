@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
 from itertools import chain
-from typing import Any, Self, Unpack
+from typing import Any, ClassVar, Self, Unpack
 
 import networkx as nx
 import torch
@@ -66,7 +66,14 @@ class GraphOptimizer(DecentralizedOptimizer):
     ``consensus=False``, which keeps its parameters local to the rank.
     """
 
-    _keywords = ("topology", "edge_weight", "one_peer", "compressor", "estimator", "compile")
+    _keywords: ClassVar[tuple[str, ...]] = (
+        "topology",
+        "edge_weight",
+        "one_peer",
+        "compressor",
+        "estimator",
+        "compile",
+    )
     _portable_state = ("point", "iterate", "sketch", *features.PORTABLE)
 
     def __init__(
@@ -80,15 +87,11 @@ class GraphOptimizer(DecentralizedOptimizer):
 
     @classmethod
     def _from_paper(
-        cls,
-        params: ParamsT,
-        defaults: dict[str, Any],
-        form: Form,
-        options: GraphOptions,
-        **attributes: Any,
+        cls, params: ParamsT, defaults: dict[str, Any], form: Form, options: Any
     ) -> Self:
+        # A second public constructor: cls.__init__ takes lr, and its signature has no place for
+        # the paper's symbols. So it is passed over, and must do nothing but collect its defaults.
         optimizer = cls.__new__(cls)
-        vars(optimizer).update(attributes)
         GraphOptimizer.__init__(optimizer, params, defaults, form, **options)
         return optimizer
 

@@ -14,7 +14,10 @@ from torch_pdopt._transport import Transport, connect
 
 
 def _ddp_group(params: Iterable[Tensor]) -> Any:
-    """DDP leaves no mark on a parameter, so look for the wrapper among the live objects."""
+    """Looks for the wrapper among the live objects, as there is no plainer way to it.
+
+    DDP marks neither the parameters nor the module that it wraps, and keeps no list of itself.
+    """
     ours = set(map(id, params))
     for wrapper in gc.get_objects():
         is_ddp = issubclass(type(wrapper), DistributedDataParallel)
