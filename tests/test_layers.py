@@ -1,35 +1,59 @@
 """Imports point downwards only, and the recipes use the public API alone."""
 
+import ast
 import re
 
-import pytest
 from support.launch import ROOT
 
+PACKAGE = ROOT / "torch_pdopt"
 LAYERS = [
-    ["integrations"],
-    ["checkpoint", "_output", "agents", "baselines", "optimizers"],
-    ["theory"],
-    ["_core"],
-    ["_exchange"],
-    ["metrics"],
-    ["_transport", "_flat", "compress", "prox", "topology", "estimators", "solvers", "data"],
-    ["_device", "_host", "_rng"],
+    "integrations",
+    "checkpoint _output agents baselines optimizers",
+    "theory",
+    "_core.handle _core.pairwise _core.overlapped _core.star",
+    "_core.optimizer",
+    "_core.gradients _core.ranks",
+    "_core.state",
+    "_core.checks",
+    "_core.interrupts _core.kernels _core.proximal _core.schedule _core.settings",
+    "_exchange",
+    "metrics",
+    "_transport _flat compress prox topology estimators solvers data",
+    "_device _host _profiling _rng",
 ]
-DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 
 
 def imported(path):
-    text = path.read_text()
-    return re.findall(r"^from torch_pdopt(?:\.| import )(\w+)", text, re.MULTILINE)
+    """The dotted names, below ``torch_pdopt``, of all that a file imports."""
+    names = []
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names += [prefix + alias.name for alias in node.names]
+    return [name.partition(".")[2] for name in names if name.startswith("torch_pdopt.")]
 
 
-@pytest.mark.parametrize("name", DEPTH)
-def test_imports_point_downwards(name):
-    package = ROOT / "torch_pdopt"
-    files = [*package.glob(f"{name}.py"), *package.glob(f"{name}/**/*.py")]
-    assert files
-    for path in files:
-        assert all(other == name or DEPTH[other] > DEPTH[name] for other in imported(path)), path
+def layer_of(name):
+    (layer,) = (layer for layer in DEPTH if f"{name}.".startswith(f"{layer}."))
+    return layer
+
+
+def test_imports_point_downwards():
+    for path in set(PACKAGE.rglob("*.py")) - {
+        PACKAGE / "__init__.py",
+        PACKAGE / "_core/__init__.py",
+    }:
+        own = layer_of(".".join(path.relative_to(PACKAGE).with_suffix("").parts))
+        for other in map(layer_of, imported(path)):
+            assert other == own or DEPTH[other] > DEPTH[own], f"{path} imports {other}"
+
+
+def test_checkpoints_and_integrations_use_only_the_handle():
+    for path in [*PACKAGE.glob("checkpoint/*.py"), *PACKAGE.glob("integrations/*.py")]:
+        assert "_core.optimizer" not in map(layer_of, imported(path)), path
+        assert not re.search(r"\b(optimizer|handle|each)\._[a-z]", path.read_text()), path
 
 
 def test_recipes_use_public_names_only():

@@ -1,7 +1,8 @@
-"""The peak of the live tensors that operators have made."""
+"""Counts the operators that run, and the memory that they take."""
 
 import gc
 import weakref
+from collections import Counter
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -30,3 +31,19 @@ class LiveBytes(TorchDispatchMode):
         self._peak = 0
         action()
         return self._peak
+
+
+class Recorder(TorchDispatchMode):
+    """Counts the operators that do work, and notes the largest tensor that any creates."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self.largest = Counter(), 0
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        result = operator(*args, **(kwargs or {}))
+        if not operator.is_view:
+            self.calls[operator.__name__] += 1
+            if torch.is_tensor(result) and not operator._schema.is_mutable:
+                self.largest = max(self.largest, result.nbytes)
+        return result

@@ -13,8 +13,8 @@ from torch_pdopt._core.state import serialization
 RELEASED = Path(__file__).parents[1] / "formats"
 
 
-def fresh(name, seed=0, dtype=torch.float32, **options):
-    model = Net(seed, dropout=0.2).to(dtype)
+def fresh(name, seed=0, dtype=torch.float32, narrow=False, **options):
+    model = Net(seed, dropout=0.2, narrow=narrow).to(dtype)
     return model, TABLE[name](model.parameters(), **options)
 
 
@@ -38,6 +38,11 @@ def resume(directory, name, rank, **options):
     model, optimizer = fresh(name, seed=7, **options)
     pdopt.load_checkpoint(directory, model, optimizer)
     return finish(model, optimizer, rank)
+
+
+def is_narrow(sample):
+    """The oldest samples are of the narrow network."""
+    return len(torch.load(next(sample.glob("step-*")))["model"]["body.weight"]) == 3
 
 
 def add_sample(name):

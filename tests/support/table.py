@@ -38,6 +38,7 @@ TABLE = {
         {"lr": 0.05, "momentum": 0.5, "nesterov": True, "compressor": None, "interval": 2},
     ),
     "PairwiseAdamW": Entry(pdopt.PairwiseAdamW, {"lr": 0.02, "rounds": 2}),
+    "PairwiseSGD-deflated": Entry(pdopt.PairwiseSGD, {"lr": 0.05, "momentum": 0.9, "deflation": 2}),
     "SPPDM": Entry(pdopt.SPPDM, {"lr": 0.03}),
     "SPPDM-one-peer-4-bits": Entry(
         pdopt.SPPDM, {"lr": 0.03, "one_peer": True, "compressor": Quantize(4)}
@@ -46,7 +47,9 @@ TABLE = {
         pdopt.SPPDM.from_paper,
         {"alpha": 1, "beta": 0.9, "gamma": 4, "c": 1, "kappa": 1, "eta": "nesterov"},
     ),
-    "ProxGPDA-one-peer": Entry(pdopt.ProxGPDA, {"lr": 0.1, "one_peer": True}),
+    "ProxGPDA-one-peer": Entry(
+        pdopt.ProxGPDA, {"lr": 0.1, "one_peer": True, "centering": 0.5, "deflation": 2}
+    ),
     "CompressedPD-top-k": Entry(pdopt.CompressedPD, {"lr": 0.02, "compressor": TopK(0.3)}),
     "CompressedPD-random-k": Entry(pdopt.CompressedPD, {"lr": 0.02, "compressor": RandomK(0.5)}),
     "PProxPDA": Entry(pdopt.PProxPDA, {"lr": 0.1, "tolerance": 1e-4}),
@@ -76,14 +79,18 @@ NEED_CLOSURE = names(lambda entry: entry.oracle != "gradient")
 
 
 class Net(nn.Module):
-    def __init__(self, seed=0, dropout=0.0):
+    """Both layers are wide enough for centering and deflation, unless it is ``narrow``."""
+
+    def __init__(self, seed=0, dropout=0.0, narrow=False):
         super().__init__()
         torch.manual_seed(seed)
-        self.body = nn.Conv2d(2, 3, 2)
+        channels, width = (2, 3) if narrow else (4, 16)
+        self.body = nn.Conv2d(channels, width, 2)
         self.dropout = nn.Dropout(dropout)
-        self.head = nn.Linear(3, 2)
+        self.head = nn.Linear(width, 2)
 
     def forward(self, inputs):
+        inputs = torch.cat([inputs, inputs.sin()], dim=1)[:, : self.body.in_channels]
         hidden = self.body(inputs.to(self.body.weight)).tanh().flatten(1)
         return self.head(self.dropout(hidden).to(self.head.weight))
 

@@ -1,7 +1,13 @@
 """A network whose layers are wide enough for centering and deflation, and for several chunks."""
 
+from functools import partial
+
 import torch
 from torch import nn
+
+import torch_pdopt as pdopt
+from torch_pdopt import baselines
+from torch_pdopt.compress import TopK
 
 
 def network(seed=0, dtype=torch.float64):
@@ -25,3 +31,13 @@ def train(model, optimizer, rank, steps, first=0):
         loss(model, rank, step).backward()
         optimizer.step()
     return torch.cat([param.detach().flatten() for param in model.parameters()])
+
+
+METHODS = {
+    "PairwiseSGD": partial(pdopt.PairwiseSGD, lr=0.05, momentum=0.9),
+    "PairwiseAdamW": partial(pdopt.PairwiseAdamW, lr=0.01, rounds=2),
+    "SPPDM": partial(pdopt.SPPDM, lr=0.03, one_peer=True),
+    "CompressedPD": partial(pdopt.CompressedPD, lr=0.03, compressor=TopK(0.3)),
+    "PDAdam": partial(pdopt.PDAdam, lr=0.01),
+    "D2": partial(baselines.D2, lr=0.05),
+}

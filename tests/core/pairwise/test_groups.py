@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 import torch
 from support import wide
-from test_fast_path import Recorder
+from support.memory import Recorder
 
 import torch_pdopt as pdopt
 from torch_pdopt import _device

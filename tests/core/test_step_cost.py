@@ -3,37 +3,20 @@
 import gc
 import sys
 import tracemalloc
-from collections import Counter
 from functools import partial
 
 import pytest
 import torch
 import torch.distributed as dist
 from support.launch import processes
+from support.memory import Recorder
 from support.table import TABLE, WITH_GRADIENTS, WORLD, Net, loss_of, step, train, weights
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_pdopt as pdopt
 from torch_pdopt import _device
 from torch_pdopt._transport.distributed import DistributedTransport
 from torch_pdopt.compress import Quantize, TopK
 from torch_pdopt.prox import L1
-
-
-class Recorder(TorchDispatchMode):
-    """Counts the operators that do work, and notes the largest tensor that any creates."""
-
-    def __init__(self):
-        super().__init__()
-        self.calls, self.largest = Counter(), 0
-
-    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
-        result = operator(*args, **(kwargs or {}))
-        if not operator.is_view:
-            self.calls[operator.__name__] += 1
-            if torch.is_tensor(result) and not operator._schema.is_mutable:
-                self.largest = max(self.largest, result.nbytes)
-        return result
 
 
 def record_a_step(sizes, name, dtype=torch.float32, **options):
@@ -306,3 +289,18 @@ def step_without_synchronising(name, rank):
 @pytest.mark.parametrize("name", ["PairwiseSGD", "SPPDM-one-peer-4-bits"])
 def test_nccl_steps_do_not_synchronise(name):
     assert min(processes(partial(step_without_synchronising, name), 2, "nccl")) > 0
+
+
+def profiled_spans(name, rank):
+    model = Net()
+    train(model, optimizer := TABLE[name](model.parameters()), rank, 1)
+    with torch.profiler.profile() as profile:
+        train(model, optimizer, rank, 1)
+    optimizer.close()
+    return {event.name for event in profile.events() if event.name.startswith("pdopt::")}
+
+
+@pytest.mark.parametrize("name", ["PairwiseSGD", "SPPDM-one-peer-4-bits"])
+def test_a_step_shows_in_the_profiler(name):
+    expected = {"pdopt::update", "pdopt::encode", "pdopt::wait", "pdopt::decode"}
+    assert processes(partial(profiled_spans, name), 2) == [expected] * 2

@@ -153,7 +153,7 @@ def test_weights_changed_during_training_stay(name, how):
         if how == "copy_":
             model.body.bias.data.fill_(5.0)
         else:
-            model.body.bias.data = torch.full([3], 5.0)
+            model.body.bias.data = torch.full_like(model.body.bias, 5.0)
         if name == "NESTTE":
             with pytest.raises(RuntimeError, match="changed from outside"):
                 step(model, optimizer, rank)

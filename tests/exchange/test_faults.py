@@ -15,7 +15,7 @@ from support.table import TABLE, Net, step, train, weights
 import torch_pdopt as pdopt
 
 TIMEOUT = 3
-SCRIPTS = Path(__file__).parent / "scripts"
+SCRIPTS = Path(__file__).parents[1] / "scripts"
 
 
 def with_fault(name, fault, rank):

@@ -7,21 +7,14 @@ import torch
 from support import dense_deflation, dense_pairwise, wide
 from support.dense_pairwise import ROWS, WIDTH, matchings
 from support.launch import processes, simulated_outcomes
+from support.least_squares import RATES, STARTS, gradients, trajectory
 from support.problem import AGENTS, GRAPH
-from test_pairwise import RATES, STARTS, gradients, trajectory
+from support.wide import METHODS
 
 import torch_pdopt as pdopt
-from torch_pdopt import _device, baselines
-from torch_pdopt.compress import Quantize, TopK
+from torch_pdopt import _device
+from torch_pdopt.compress import Quantize
 
-METHODS = {
-    "PairwiseSGD": partial(pdopt.PairwiseSGD, lr=0.05, momentum=0.9),
-    "PairwiseAdamW": partial(pdopt.PairwiseAdamW, lr=0.01, rounds=2),
-    "SPPDM": partial(pdopt.SPPDM, lr=0.03, one_peer=True),
-    "CompressedPD": partial(pdopt.CompressedPD, lr=0.03, compressor=TopK(0.3)),
-    "PDAdam": partial(pdopt.PDAdam, lr=0.01),
-    "D2": partial(baselines.D2, lr=0.05),
-}
 each_method = pytest.mark.parametrize("name", METHODS)
 CASES = [
     (adam, settings)

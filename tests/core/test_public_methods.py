@@ -33,7 +33,7 @@ def test_averaged_holds_the_mean_of_weights_and_buffers_but_not_local_parameters
     torch.testing.assert_close(means[1], iterates.mean(dim=0), atol=1e-6, rtol=0)
     assert errors[2] == pytest.approx(pdopt.metrics.disagreement(iterates), rel=1e-3)
     header = 5 * 8
-    assert sent[0] == 2 * (header + 3 * (header + 27 * 4))
+    assert sent[0] == 2 * (header + 3 * (header + len(means[0]) * 4))
 
 
 def test_local_groups_train_like_a_lone_optimizer():

@@ -8,7 +8,7 @@ import pytest
 import torch
 from support import wide
 from support.table import TABLE, WITH_LR
-from test_deflation import METHODS
+from support.wide import METHODS
 from torch import nn
 
 import torch_pdopt as pdopt

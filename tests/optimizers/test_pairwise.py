@@ -1,13 +1,13 @@
 """The pairwise rule: against a dense statement, against torch, and where it ends up."""
 
-import math
 from functools import partial
 
 import pytest
 import torch
 from support import dense, dense_pairwise
-from support.dense_pairwise import BIASES, ROWS, SIZE, WIDTH
+from support.dense_pairwise import SIZE
 from support.launch import processes
+from support.least_squares import RATES, STARTS, gradients, trajectory
 from support.problem import AGENTS, GRAPH, flat
 from support.table import Net, step, weights
 from torch import nn
@@ -16,36 +16,6 @@ import torch_pdopt as pdopt
 from torch_pdopt import _device
 from torch_pdopt.compress import Cast, Quantize
 from torch_pdopt.prox import L1, L2Ball
-
-_generator = torch.Generator().manual_seed(0)
-FEATURES = torch.randn(AGENTS, 50, SIZE, generator=_generator, dtype=torch.float64) + 0.3
-TARGETS = torch.randn(AGENTS, 50, generator=_generator, dtype=torch.float64) * 2
-STARTS = torch.randn(AGENTS, SIZE, generator=_generator, dtype=torch.float64)
-# From zero, and down to less than a tenth of the peak.
-RATES = [0.02 * math.sin(math.pi * t / 40) ** 2 for t in range(40)]
-
-
-def gradient(rank, x):
-    return FEATURES[rank].T @ (FEATURES[rank] @ x - TARGETS[rank]) / 50
-
-
-def gradients(points):
-    return torch.stack([gradient(rank, x) for rank, x in enumerate(points)])
-
-
-def trajectory(method, settings, rank, rates=RATES, force=gradient):
-    matrix, biases = STARTS[rank].split([ROWS * WIDTH, BIASES])
-    params = [matrix.view(ROWS, WIDTH).clone().requires_grad_(), biases.clone().requires_grad_()]
-    optimizer = method(params, 0.02, topology=GRAPH, sync_init=False, **settings)
-    iterates = []
-    for lr in rates:
-        optimizer.param_groups[0]["lr"] = lr
-        parts = force(rank, flat(params).detach()).split([ROWS * WIDTH, BIASES])
-        for param, part in zip(params, parts, strict=True):
-            param.grad = part.view_as(param)
-        optimizer.step()
-        iterates.append(flat(params).detach())
-    return torch.stack(iterates)
 
 
 def ball(points, _):

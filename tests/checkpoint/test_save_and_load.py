@@ -6,7 +6,7 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 from support.launch import processes, simulated_outcomes
-from support.saving import RELEASED, finish, fresh, resume, save_at
+from support.saving import RELEASED, finish, fresh, is_narrow, resume, save_at
 from support.table import (
     ALL,
     CONNECTED,
@@ -247,7 +247,9 @@ each_sample = pytest.mark.parametrize(
 @each_sample
 def test_a_template_asks_for_no_key_that_released_states_lack(directory):
     """``torch.distributed.checkpoint`` loads into a fresh ``state_dict``, key by key."""
-    template = pdopt.simulate(lambda rank: fresh(directory.name)[1].state_dict(), 2)[0]
+    template = pdopt.simulate(
+        lambda rank: fresh(directory.name, narrow=is_narrow(directory))[1].state_dict(), 2
+    )[0]
     saved = torch.load(next(directory.glob("*-rank-0-*")))["optimizer"]
     assert flatten_state_dict(template)[0].keys() == flatten_state_dict(saved)[0].keys()
 
@@ -256,6 +258,8 @@ def test_a_template_asks_for_no_key_that_released_states_lack(directory):
 @each_sample
 def test_released_formats_still_resume(directory):
     """Never rewrite these files: add a directory for a new format."""
-    resumed = pdopt.simulate(partial(resume, directory, directory.name), 2)
+    resumed = pdopt.simulate(
+        partial(resume, directory, directory.name, narrow=is_narrow(directory)), 2
+    )
     expected = torch.load(directory / "continued.pt")
     torch.testing.assert_close([weights for weights, _ in resumed], expected, atol=1e-4, rtol=0)

@@ -1,0 +1,60 @@
+"""Buffers and frozen parameters, at the start and inside ``averaged``."""
+
+import pytest
+import torch
+from support.disturbing import BOTH_FAMILIES
+from support.launch import simulated_outcomes
+from support.table import (
+    CONNECTED,
+    TABLE,
+    WORLD,
+    Net,
+)
+from torch import nn
+
+import torch_pdopt as pdopt
+
+
+def with_buffers(rank):
+    model = nn.Sequential(Net(seed=rank), nn.BatchNorm1d(2))
+    model.register_buffer("directions", torch.randn(3))
+    model.register_buffer("mask", torch.rand(9) > 0.5)
+    model.register_buffer("cache", torch.ones(2 + rank), persistent=False)
+    model[1].running_mean.fill_(rank)
+    model[0].body.requires_grad_(False)
+    return model
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", CONNECTED)
+def test_handing_over_the_model_shares_buffers_and_frozen_parameters(name):
+    def agent(rank):
+        model = with_buffers(rank)
+        TABLE[name](model.parameters(), model=model)
+        return model.state_dict(), len(model.cache)
+
+    for rank, (state, cached) in enumerate(pdopt.simulate(agent, WORLD)):
+        torch.testing.assert_close(state, with_buffers(0).state_dict(), atol=0, rtol=0)
+        assert cached == 2 + rank
+
+
+@pytest.mark.parametrize("name", BOTH_FAMILIES)
+def test_averaged_blends_only_running_statistics(name):
+    def agent(rank):
+        model, first = with_buffers(rank), with_buffers(0)
+        with TABLE[name](model[0].head.parameters()).averaged(model):
+            assert model[1].running_mean.tolist() == [1, 1]
+            assert torch.equal(model.directions, first.directions)
+            assert torch.equal(model.mask, first.mask)
+        assert torch.equal(model.directions, with_buffers(rank).directions)
+
+    with pytest.warns(UserWarning, match="the buffers directions, mask differ"):
+        pdopt.simulate(agent, WORLD)
+
+
+def test_a_saved_buffer_of_another_shape_is_named():
+    def agent(rank):
+        (model := Net()).register_buffer("table", torch.ones(1 + rank))
+        pdopt.PairwiseSGD(model.parameters(), model=model)
+
+    assert all("differ in table" in str(error) for error in simulated_outcomes(agent, WORLD))
