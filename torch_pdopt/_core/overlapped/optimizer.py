@@ -230,6 +230,7 @@ class GraphOptimizer(DecentralizedOptimizer):
         if preconditioner.directions is not None:
             matched = self._topology.partners(self._transport.rank)
             partners = [peer if group["consensus"] else None for peer in matched]
+            bucket.replicas |= {"sketch", "directions"}  # a trade may be in flight
             narrow = self._compressor is not None
             self._sketches[bucket] = Sketch(
                 preconditioner.directions, partners, bucket.joined, narrow

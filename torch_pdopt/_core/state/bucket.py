@@ -21,6 +21,7 @@ class Bucket(FlatParameters):
 
     Attributes:
         group: that of its first parameter. Only the pairwise family has buckets that span groups.
+        replicas: the names of the buffers that the exchange owns. The user cannot replace those.
     """
 
     def __init__(
@@ -32,7 +33,7 @@ class Bucket(FlatParameters):
         self.buffers: dict[str, Tensor] = {}
         self._entries = [state[param] for param in params]
         self._shown: list[dict[str, tuple[Tensor, int]]] = [{} for _ in params]
-        self._replicas: set[str] = set()
+        self.replicas: set[str] = set()
         self._splits: dict[Tensor, list[Tensor]] = {}
         self.adopt("point", {} if self.master is None else dict(enumerate(self.views(self.master))))
 
@@ -57,7 +58,7 @@ class Bucket(FlatParameters):
 
     def replica_buffer(self, name: str, initial: Callable[[Tensor], Any] | None = None) -> Tensor:
         """A buffer that a neighbour holds too, and that one rank therefore cannot replace."""
-        self._replicas.add(name)
+        self.replicas.add(name)
         return self.buffer(name, initial)
 
     def keep_unused(self, names: Iterable[str]) -> None:
@@ -92,7 +93,7 @@ class Bucket(FlatParameters):
     def restore_replicas(self, state: State) -> None:
         for param, shown in zip(self.params, self._shown, strict=True):
             if "joined" in state.get(param, ()):
-                state[param].update({name: shown[name][0] for name in self._replicas})
+                state[param].update({name: shown[name][0] for name in self.replicas & shown.keys()})
 
     def split(self, flat: Tensor) -> list[Tensor]:
         """One of this bucket's own buffers, block by block."""
