@@ -47,6 +47,8 @@ class Settings:
     step: int
     degree: float = 1
     one_peer: bool = False
+    is_table: bool = False
+    """Whether these are the group's token tables, for a rule that treats those apart."""
 
     def read(self, name: str, interval: str, ahead: int = 0) -> float:
         value, step = self.group[name], self.step + ahead

@@ -12,6 +12,9 @@ from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer, PairwiseOpti
 from torch_pdopt._core.pairwise.rule import Buffers, Coefficients, Rule
 from torch_pdopt._core.settings import Settings
 
+_COMMON_SHARE = 0.1
+"""The part of ``h²`` that counts as common to all ranks, although the momentum does not show it."""
+
 
 class _Scalars(NamedTuple):
     """The bias corrections are folded into them."""
@@ -19,8 +22,10 @@ class _Scalars(NamedTuple):
     descent: Scalar  # −lr
     beta1: Scalar
     beta2: Scalar
-    own_share: Scalar  # (1 − β₂) / N
-    mean_share: Scalar | None  # (1 − β₂)(1 − 1/N)
+    own_share: Scalar  # (1 − β₂)·w
+    mean_share: Scalar | None  # (1 − β₂)(1 − w), but not for a token table
+    surplus: Scalar | None  # for a token table: −(1 − β₂)(1/N − 1/N²)
+    rank_share: Scalar  # 1/N
     eps: Scalar
     damping: Scalar  # β / 2ℓ′
     debias: Scalar  # turns √v + ε into √v̂ + ε
@@ -29,6 +34,7 @@ class _Scalars(NamedTuple):
 class _AdamWRule(Rule):
     buffers = ("momentum_buffer", "second_moment")
     traded = "second_moment"
+    tells_tables_apart = True
 
     def coefficients(self, settings: Settings) -> Coefficients:
         lr, (beta1, beta2) = settings.lr, settings.betas
@@ -36,12 +42,16 @@ class _AdamWRule(Rule):
         first, second = 1 - beta1**settings.step, math.sqrt(1 - beta2**settings.step)
         damping, dual_step = self.coupling(settings, lr, beta1)
         decay = settings.read("weight_decay", "[0, inf)")
+        is_table = settings.is_table and ranks > 1
+        w = 1 / ranks + (0 if is_table else _COMMON_SHARE * (1 - 1 / ranks))
         scalars = _Scalars(
             descent=-lr * second / first,
             beta1=beta1,
             beta2=beta2,
-            own_share=(1 - beta2) / ranks,
-            mean_share=(1 - beta2) * (1 - 1 / ranks) / first**2 if ranks > 1 else None,
+            own_share=(1 - beta2) * w,
+            mean_share=(1 - beta2) * (1 - w) / first**2 if w < 1 and not is_table else None,
+            surplus=-(1 - beta2) * w * (1 - w) if is_table else None,
+            rank_share=1 / ranks,
             eps=settings.read("eps", "(0, inf)") * second,
             damping=damping / (2 * second),
             debias=1 / second,
@@ -52,8 +62,13 @@ class _AdamWRule(Rule):
     @staticmethod
     def step(x: Tensor, state: Buffers, h: Tensor, k: _Scalars, scratch: Scratch) -> None:
         b, v = state["momentum_buffer"], state["second_moment"]
-        b.lerp_(h, 1 - k.beta1)
         add_product(v.mul_(k.beta2), h, h, k.own_share, scratch[1])
+        if k.surplus is not None:
+            # Under DDP this h would have added h²/N² to v, and would have gone f times as far.
+            ratio = torch.div(h, torch.sqrt(v, out=scratch[1]).add_(k.eps), out=scratch[1])
+            f = ratio.square_().mul_(k.surplus).add_(1).clamp_(min=k.rank_share).rsqrt_()
+            h = f.mul_(h)
+        b.lerp_(h, 1 - k.beta1)
         if k.mean_share is not None:
             add_product(v, b, b, k.mean_share, scratch[1])
         denominator = torch.sqrt(v, out=state.get("memo", scratch[0])).add_(k.eps)
@@ -76,11 +91,17 @@ class PairwiseAdamW(PairwiseOptimizer):
 
     With ``N`` ranks, hats for the bias corrections, and the other symbols of ``PairwiseSGD``::
 
-        h = V(C(g) + μ)
-        b ← β₁·b + (1 − β₁)·h ;  v ← β₂·v + (1 − β₂)·(h²/N + (1 − 1/N)·b̂²)
+        h = V(C(g) + μ) ;  w = 0.1 + 0.9/N
+        b ← β₁·b + (1 − β₁)·h ;  v ← β₂·v + (1 − β₂)·(w·h² + (1 − w)·b̂²)
         x ← (1 − lr·weight_decay)·x − lr·b̂ / (√v̂ + ε)
         p = (x_i − x_j) / 2 ;  x ← x − p ;  b ← b + (β/ℓ′)·(√v̂ + ε)·p
         x ← prox(x), with step lr
+
+    So ``v`` estimates the square of the ranks' *mean* gradient. A token table, which it finds by
+    its shape or in ``model``, has rows that one rank at a time meets. There::
+
+        v ← β₂·v + (1 − β₂)·h²/N ;  b ← β₁·b + (1 − β₁)·f·h
+        f = 1 / √(1 − (1 − β₂)(1/N − 1/N²)·h²/v)
 
     In the first ten rounds (``n = 1``), and then in about every ninth (``n`` is that period), the
     two ends also trade ``v``, in bfloat16 if there is a compressor. With ``v̄`` their mean::

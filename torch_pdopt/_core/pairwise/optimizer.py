@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, ClassVar
 
 import networkx as nx
@@ -20,6 +21,7 @@ from torch_pdopt._core.pairwise.neighbor_round import NeighborExchange
 from torch_pdopt._core.pairwise.round import Exchange, Plans
 from torch_pdopt._core.pairwise.rule import Rule
 from torch_pdopt._core.pairwise.step import Step
+from torch_pdopt._core.pairwise.tables import find_token_tables
 from torch_pdopt._core.schedule import RoundSchedule
 from torch_pdopt._core.settings import Settings, counted
 from torch_pdopt._core.state.bucket import Bucket
@@ -147,6 +149,10 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         has_dual = group["dual"] and group["consensus"] and self._exchange.peers
         return *(["dual"] if has_dual else []), *self._rule.buffers_for(group)
 
+    def _set_apart(self) -> Collection[Tensor]:
+        matters = self._rule.tells_tables_apart and self._exchange.peers
+        return find_token_tables(self.param_groups, self._model) if matters else ()
+
     def _packing(self, device: torch.device, group: dict[str, Any]) -> Packing:
         limit = _device.chunk_size(device, self._compiled)
         return Packing(limit, whole_rows=True, stacked=any(Preconditioning.of(group)))
@@ -212,9 +218,10 @@ class PairwiseOptimizer(DecentralizedOptimizer):
             age, earlier = step - bucket.joined, schedule.rounds_until(bucket.joined)
             rounds = () if context.traded is None else schedule.rounds_after(step)
             deflated = context.preconditioner.directions is not None
+            settings = partial(Settings, step=age, is_table=bucket.params[0] in self._apart)
             plans[context] = StepPlan(
                 {
-                    number: self._rule.coefficients(Settings(self.param_groups[number], age))
+                    number: self._rule.coefficients(settings(self.param_groups[number]))
                     for number in dict.fromkeys(bucket.groups)
                 },
                 Preconditioning.of(group).centering,

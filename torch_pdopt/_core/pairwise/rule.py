@@ -38,8 +38,10 @@ class Rule(ABC):
         traded: one of them that the ranks average too, in some rounds. The dual then moves only
             in those. ``step`` may be given a ``state["memo"]``, for what it has derived from that
             buffer; without one, ``meet`` can derive it again.
+        tells_tables_apart: whether ``coefficients`` looks at ``settings.is_table``.
     """
 
+    tells_tables_apart: ClassVar[bool] = False
     buffers: ClassVar[tuple[str, ...]] = ()
     traded: ClassVar[str | None] = None
 

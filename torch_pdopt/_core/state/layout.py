@@ -1,7 +1,7 @@
 """Sorts the parameters into buckets, and notices what the user does to them and to their state."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from typing import Any, ClassVar
 
 import torch
@@ -48,6 +48,10 @@ class BucketedOptimizer(Optimizer):
     def _kind_of_group(self, number: int, group: dict[str, Any]) -> Hashable:
         """Groups of one kind share buckets. If a group's kind changes, they are laid out anew."""
         return number
+
+    def _set_apart(self) -> Collection[Tensor]:
+        """The parameters that must not share a bucket with the rest of their group."""
+        return ()
 
     def _packing(self, device: torch.device, group: dict[str, Any]) -> Packing:
         return Packing(_device.block_size(device))
@@ -154,14 +158,15 @@ class BucketedOptimizer(Optimizer):
         self._members = members
         self._trainable = [param for params in members for param in params]
         self._description = inspection.describe_parameters(self.param_groups, members)
-        self._kinds = self._kinds_of_groups()
+        self._kinds, self._apart = self._kinds_of_groups(), set(self._set_apart())
         group_of = {param: number for number, params in enumerate(members) for param in params}
         ordered = self._in_order_of_layers(self._trainable)
         self._places = {param: place for place, param in enumerate(ordered)}
         kinds: dict[tuple[Any, ...], list[Tensor]] = defaultdict(list)
         for param in ordered:
             joined = self.state.setdefault(param, {}).setdefault("joined", self._steps)
-            kinds[self._kinds[group_of[param]], param.dtype, param.device, joined].append(param)
+            kind = self._kinds[group_of[param]], param in self._apart
+            kinds[kind, param.dtype, param.device, joined].append(param)
         for param in self.state.keys() - set(self._trainable):
             entry = self.state[param]  # keep it for later, but not the old buffers that it views
             entry.update({k: v.clone() for k, v in entry.items() if isinstance(v, Tensor)})
