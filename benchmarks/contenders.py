@@ -24,7 +24,9 @@ class Trainer:
     optimizer: torch.optim.Optimizer | None  # Decent-DP steps inside backward()
 
     def step(self, inputs: Tensor, targets: Tensor) -> None:
-        nn.functional.cross_entropy(self.module(inputs), targets).backward()
+        nn.functional.cross_entropy(
+            self.module(inputs).flatten(0, -2), targets.flatten()
+        ).backward()
         if self.optimizer is not None:
             self.optimizer.step()
             self.optimizer.zero_grad()

@@ -10,8 +10,8 @@ from typing import Any
 import meters
 import torch
 import traffic
+from torch_pdopt.recipes._training.gpt import Transformer
 from torchvision.models import resnet18, resnet50
-from transformer import Transformer
 
 import torch_pdopt as pdopt
 from torch_pdopt._transport import Message

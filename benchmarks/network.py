@@ -22,7 +22,7 @@ import torch
 import torch.distributed as dist
 from contenders import CONTENDERS, DEEP, RACERS, RIVALS, USUAL, Trainer
 from torch import nn
-from transformer import Transformer
+from torch_pdopt.recipes._training.gpt import Transformer
 
 import torch_pdopt as pdopt
 

@@ -8,10 +8,11 @@ A folder needs train/CLASS/IMAGE and test/CLASS/IMAGE (or val/).
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 
 from torch_pdopt.recipes._command import positive
 from torch_pdopt.recipes._training import cli, datasets, folders, loop, resnets, tuned
-from torch_pdopt.recipes._training.feed import Task
+from torch_pdopt.recipes._training.feed import ImageFeed, Images, Task
 
 import torch_pdopt as pdopt
 
@@ -78,11 +79,11 @@ def build(args: argparse.Namespace) -> Task:
             notes.append(f"--image-size has no effect on {name}, whose images have 32 pixels")
     model = resnets.MODELS[args.model](train.classes, resnets.NORMS[args.norm])
     mean, std = [0.4914, 0.4822, 0.4465], [0.2470, 0.2435, 0.2616]
-    return Task(model, train, test, mean, std, augment=args.augment, notes=notes)
+    return Task(model, partial(ImageFeed, Images(train, test, mean, std, args.augment)), notes)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = cli.training_parser("cifar", __doc__)
+    parser = cli.image_parser("cifar", __doc__)
     add = parser.add_argument_group("data set and model").add_argument
     add(
         "--dataset",

@@ -6,11 +6,12 @@ python -m torch_pdopt.recipes.mnist --simulate 10 --optimizer pairwise-adamw --t
 
 import argparse
 from collections.abc import Sequence
+from functools import partial
 
 from torch import nn
 from torch_pdopt.recipes._command import positive
 from torch_pdopt.recipes._training import cli, datasets, loop
-from torch_pdopt.recipes._training.feed import Task
+from torch_pdopt.recipes._training.feed import ImageFeed, Images, Task
 
 
 def build(args: argparse.Namespace) -> Task:
@@ -21,11 +22,11 @@ def build(args: argparse.Namespace) -> Task:
     for inputs, outputs in zip([784, *args.hidden], args.hidden, strict=False):
         layers += [nn.Linear(inputs, outputs), nn.ReLU()]
     model = nn.Sequential(*layers, nn.Linear(args.hidden[-1], 10))
-    return Task(model, train, test, mean=[0.1307], std=[0.3081])
+    return Task(model, partial(ImageFeed, Images(train, test, mean=[0.1307], std=[0.3081])))
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = cli.training_parser("mnist", __doc__)
+    parser = cli.image_parser("mnist", __doc__)
     group = parser.add_argument_group("data set and model")
     group.add_argument("--dataset", choices=datasets.MNISTS, default="mnist", help="which data set")
     group.add_argument(

@@ -22,12 +22,8 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     parser = Parser(name, description)
     parser.set_defaults(recipe=name)
 
-    add = parser.add_argument_group("agents and their data").add_argument
+    add = parser.add_argument_group("agents").add_argument
     add("--simulate", type=positive, metavar="N", help="run N agents in this process")
-    add("--data", type=Path, default="data", metavar="DIR", help="where the data is or will go")
-    add("--partition", choices=pdopt.data.SCHEMES, help="how to divide the training set")
-    add("--shards", type=positive, default=2, help="label shards per agent")
-    add("--alpha", type=float, default=0.1, help="Dirichlet concentration; smaller is more skewed")
     add("--seed", type=int, default=0, help="for the weights, the partition and the batches")
 
     add = parser.add_argument_group("optimizer").add_argument
@@ -35,7 +31,7 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
         "--optimizer",
         choices=optimizers.NAMES,
         default="sppdm",
-        help="pairwise-sgd and pairwise-adamw train best; ddp* and powersgd use all-reduce",
+        help="pairwise-sgd and pairwise-adamw train best; ddp* and powersgd* use all-reduce",
     )
     add("--tuned", action="store_true", help="use the best settings found; other flags win")
     add("--lr", type=float, help="the peak learning rate; the Adams want about 0.002")
@@ -77,7 +73,7 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
 
     add = parser.add_argument_group("output").add_argument
     add("--eval-every", type=positive, metavar="STEPS", help="by default, each epoch")
-    add("--eval-samples", type=positive, metavar="N", help="test on N images until the last step")
+    add("--eval-samples", type=positive, metavar="N", help="test on N samples until the last step")
     add("--metrics", type=Path, metavar="FILE", help="by default runs/RECIPE-OPTIMIZER.jsonl")
     add("--tensorboard", type=Path, metavar="DIR", help="also log there")
     add("--checkpoint-dir", type=Path, metavar="DIR", help="save there, and resume from there")
@@ -89,6 +85,16 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
         metavar="MINUTES",
         help="also save whenever this long has passed",
     )
+    return parser
+
+
+def image_parser(name: str, description: str | None) -> argparse.ArgumentParser:
+    parser = training_parser(name, description)
+    add = parser.add_argument_group("the agents' data").add_argument
+    add("--data", type=Path, default="data", metavar="DIR", help="where the data is or will go")
+    add("--partition", choices=pdopt.data.SCHEMES, help="how to divide the training set")
+    add("--shards", type=positive, default=2, help="label shards per agent")
+    add("--alpha", type=float, default=0.1, help="Dirichlet concentration; smaller is more skewed")
     return parser
 
 

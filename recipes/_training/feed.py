@@ -1,8 +1,9 @@
 """One rank's batches: sampled, augmented and normalised on its device."""
 
 import argparse
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
@@ -13,16 +14,36 @@ import torch_pdopt as pdopt
 _TEST_BATCH = 100
 
 
+class Feed(Protocol):
+    """Batches of inputs and targets."""
+
+    steps_per_epoch: int
+
+    def training_batch(self, step: int) -> tuple[Tensor, Tensor]: ...
+
+    def test_batches(self, which: slice) -> Iterator[tuple[Tensor, Tensor]]: ...
+
+
 @dataclass(frozen=True)
 class Task:
     model: nn.Module
+    feed: Callable[[argparse.Namespace, torch.device], Feed]
+    notes: Sequence[str] = ()
+    """Such as better flags, if those given are known to train badly."""
+
+
+@dataclass(frozen=True)
+class Images:
     train: Split
     test: Split
     mean: list[float]
     std: list[float]
     augment: bool = False
-    notes: Sequence[str] = ()
-    """Such as better flags, if those given are known to train badly."""
+
+
+def indices_on(device: torch.device, indices: list[int]) -> Tensor:
+    """Indexing a GPU's tensor with the host's would make the host wait."""
+    return torch.tensor(indices, pin_memory=device.type == "cuda").to(device, non_blocking=True)
 
 
 def memory_format(device: torch.device) -> torch.memory_format:
@@ -42,11 +63,11 @@ def _crop_and_flip(images: Tensor) -> Tensor:
     return padded[each, rows[:, :, None], columns[:, None, :]].permute(0, 3, 1, 2)
 
 
-class Feed:
-    def __init__(self, task: Task, args: argparse.Namespace, device: torch.device) -> None:
+class ImageFeed:
+    def __init__(self, data: Images, args: argparse.Namespace, device: torch.device) -> None:
         rank, world_size = pdopt.agents.rank(), pdopt.agents.world_size()
         shares = pdopt.data.partition(
-            task.train.labels,
+            data.train.labels,
             world_size,
             args.partition,
             args.seed,
@@ -57,21 +78,21 @@ class Feed:
         self._sampler = pdopt.data.ShareSampler(positions, rank, args.batch_size, args.seed)
         self.steps_per_epoch = len(self._sampler)
         # Shuffled, so that the first few test images are a fair sample.
-        order = torch.randperm(len(task.test.labels), generator=torch.Generator().manual_seed(0))
-        images = on_all_ranks(lambda: (task.train.images(shares[rank]), task.test.images(order)))
-        self._train = images[0].to(device), task.train.labels[shares[rank]].to(device)
-        self._test = images[1].to(device), task.test.labels[order].to(device)
+        order = torch.randperm(len(data.test.labels), generator=torch.Generator().manual_seed(0))
+        images = on_all_ranks(lambda: (data.train.images(shares[rank]), data.test.images(order)))
+        self._train = images[0].to(device), data.train.labels[shares[rank]].to(device)
+        self._test = images[1].to(device), data.test.labels[order].to(device)
         self._mean, self._std = (
-            255 * torch.tensor([task.mean, task.std], device=device)[..., None, None]
+            255 * torch.tensor([data.mean, data.std], device=device)[..., None, None]
         )
-        self._augment = task.augment
+        self._augment = data.augment
         self._memory_format = memory_format(device)
 
     def _normalise(self, images: Tensor) -> Tensor:
         return ((images - self._mean) / self._std).contiguous(memory_format=self._memory_format)
 
     def training_batch(self, step: int) -> tuple[Tensor, Tensor]:
-        indices = torch.tensor(self._sampler.batch(step))
+        indices = indices_on(self._mean.device, self._sampler.batch(step))
         images, labels = (tensor[indices] for tensor in self._train)
         return self._normalise(_crop_and_flip(images) if self._augment else images), labels
 

@@ -14,7 +14,7 @@ from torch import nn
 from torch_pdopt.recipes._command import one_line_errors
 from torch_pdopt.recipes._training import cli, notes, optimizers
 from torch_pdopt.recipes._training.datasets import gather, on_all_ranks
-from torch_pdopt.recipes._training.feed import Feed, Task, memory_format
+from torch_pdopt.recipes._training.feed import Task, memory_format
 from torch_pdopt.recipes._training.report import Report, require_writable
 from torch_pdopt.recipes._training.report import check as check_output
 from torch_pdopt.recipes._training.schedule import Schedule
@@ -44,7 +44,7 @@ class Run:
         self.model: nn.Module = task.model.to(self.device, memory_format=memory_format(self.device))  # type: ignore[call-overload]
         # Before the images are decoded, as the optimizer may refuse its settings.
         self.forward, self.optimizer, self.ranks = optimizers.build(args, self.model)
-        self.feed = Feed(task, args, self.device)
+        self.feed = task.feed(args, self.device)
         if args.compile_model:
             self.forward = torch.compile(self.forward)
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=args.amp == "fp16")
@@ -82,7 +82,8 @@ class Run:
         inputs, targets = self.feed.training_batch(self.schedule.position)
         self.optimizer.zero_grad()
         with self.autocast():
-            loss = nn.functional.cross_entropy(self.forward(inputs), targets)
+            scores = self.forward(inputs).flatten(0, -2)
+            loss = nn.functional.cross_entropy(scores, targets.flatten())
         self.scaler.scale(loss).backward()
         self.scaler.step(self.optimizer)
         self.scaler.update()
@@ -92,14 +93,16 @@ class Run:
         self.seconds += time.perf_counter() - started
 
     @torch.no_grad()
-    def score(self, which: slice) -> tuple[int, int]:
-        """How many of these test images the model gets right, and how many there are."""
-        right = seen = 0
-        for inputs, targets in self.feed.test_batches(which):
+    def score(self, which: slice) -> tuple[int, float, int]:
+        """On these test samples: the targets that the model gets right, its total loss, and all."""
+        right, loss, seen = 0, 0.0, 0
+        for inputs, batch in self.feed.test_batches(which):
             with self.autocast():
-                right += int((self.model(inputs).argmax(1) == targets).sum())
+                scores, targets = self.model(inputs).flatten(0, -2), batch.flatten()
+            right += int((scores.argmax(1) == targets).sum())
+            loss += float(nn.functional.cross_entropy(scores.float(), targets, reduction="sum"))
             seen += len(targets)
-        return right, seen
+        return right, loss, seen
 
     def evaluate(self) -> dict[str, Any]:
         started = time.perf_counter()
@@ -108,19 +111,19 @@ class Run:
         limit = None if self.schedule.finished else self.args.eval_samples
         self.model.eval()
         self.ranks.eval()
-        right, seen = self.score(slice(limit))
+        *own, seen = self.score(slice(limit))
         with self.ranks.averaged(self.model):
-            part = self.score(slice(self.rank, limit, pdopt.agents.world_size()))[0]
+            part = self.score(slice(self.rank, limit, pdopt.agents.world_size()))[:2]
         disagreement = self.ranks.consensus_error()
         self.ranks.train()
         self.model.train()
         mine = (
-            right,
-            part,
+            *own,
+            *part,
             float(self.losses[0] / self.losses[1].clamp(min=1)),
             self.ranks.stats.bytes_sent,
         )
-        rights, parts, losses, sent = zip(*gather(mine), strict=True)
+        rights, own_losses, parts, part_losses, losses, sent = zip(*gather(mine), strict=True)
         self.losses.zero_()
         return {
             "step": self.schedule.step,
@@ -131,6 +134,8 @@ class Run:
             "loss": sum(losses) / len(losses),
             "accuracy": sum(parts) / seen,
             "worst_accuracy": min(rights) / seen,
+            "test_loss": sum(part_losses) / seen,
+            "worst_test_loss": max(own_losses) / seen,
             "consensus_error": disagreement,
         }
 

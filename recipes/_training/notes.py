@@ -50,7 +50,10 @@ def about_flags(args: argparse.Namespace) -> Iterator[str]:
         yield f"--compressor {args.compressor} takes no value, so {value} has no effect"
     if args.optimizer.startswith("compressed-pd") and args.compressor is None:
         yield f"{args.optimizer} sends whole models without --compressor; try --compressor topk:0.1"
-    if "adam" in args.optimizer and "lr" not in args.given | args.from_tuned:
-        yield f"the default --lr {args.lr:g} is for SGD; {args.optimizer} wants about --lr 0.002"
+    if "lr" not in args.given | args.from_tuned:
+        if "adam" in args.optimizer and args.recipe != "language":
+            yield f"the default --lr {args.lr:g} is for SGD; {args.optimizer} wants about --lr 0.002"
+        if "adam" not in args.optimizer and args.recipe == "language":
+            yield f"the default --lr {args.lr:g} is for AdamW; {args.optimizer} wants a larger one"
     if (args.rounds or 1) > 1 and args.topology == "ring":
         yield "more --rounds hardly pay on a ring; add --topology hypercube"

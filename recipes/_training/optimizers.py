@@ -39,7 +39,7 @@ _DECENTRALISED: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "d2": baselines.D2,
     "gradient-tracking": baselines.GradientTracking,
 }
-ALL_REDUCE = ("ddp", "ddp-adamw", "powersgd")
+ALL_REDUCE = ("ddp", "ddp-adamw", "powersgd", "powersgd-adamw")
 NAMES = [*_DECENTRALISED, *ALL_REDUCE]
 
 _COMPRESSORS: dict[str, Callable[[str], compress.Compressor | None]] = {
@@ -100,7 +100,7 @@ def check(args: argparse.Namespace) -> None:
     for name in _chosen(args):
         if name not in _keywords(args.optimizer):
             raise ValueError(f"{args.optimizer} has no {flag(name)}; drop it")
-    if args.optimizer == "powersgd" and (args.simulate or 1) > 1:
+    if "powersgd" in args.optimizer and (args.simulate or 1) > 1:
         raise ValueError("torch's PowerSGD hook needs real processes; use torchrun, not --simulate")
     if args.step_in_backward and args.amp == "fp16":
         raise ValueError("--step-in-backward cannot unscale the gradients of --amp fp16; use bf16")
@@ -121,13 +121,13 @@ def set_rate(args: argparse.Namespace, optimizer: torch.optim.Optimizer, lr: flo
 
 def _build_all_reduce(args: argparse.Namespace, model: nn.Module) -> Method:
     settings = {"lr": args.lr, "weight_decay": args.weight_decay}
-    if args.optimizer == "ddp-adamw":
+    if "adamw" in args.optimizer:
         method, settings["betas"] = "AdamW", (args.momentum, 0.999)
     else:
         method, settings["momentum"] = "SGD", args.momentum
     shaping = args.centering or 0.0, args.deflation or 0
     optimizer = replicated(method, _groups(args, model), *shaping, **settings)
-    ranks = AllReduce(model, optimizer, bool(args.simulate), args.optimizer == "powersgd")
+    ranks = AllReduce(model, optimizer, bool(args.simulate), "powersgd" in args.optimizer)
     return Method(ranks.forward, optimizer, ranks)
 
 

@@ -94,6 +94,7 @@ class Report:
         self._bar.write(
             f"step {record['step']}: loss {record['loss']:.4f}, accuracy {record['accuracy']:.2%} "
             f"(worst agent {record['worst_accuracy']:.2%}), "
+            f"test loss {record['test_loss']:.3f} (worst {record['worst_test_loss']:.3f}), "
             f"{record['bytes_sent'] / 1e6:.1f} MB sent"
         )
         if self._board is not None:

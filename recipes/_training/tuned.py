@@ -27,10 +27,16 @@ _PERCEPTRON = {
     "ddp": "--lr 0.1",
     "ddp-adamw": f"{_ADAM} --centering 0.95",
 }
+_LANGUAGE = {
+    "pairwise-adamw": "--lr 0.006 --deflation 8",
+    "ddp-adamw": "--lr 0.006 --centering 0.95 --deflation 8",
+}
 
 
 def flags(args: argparse.Namespace) -> list[str]:
     """The best settings found for this recipe, optimizer and partition. A later flag wins."""
+    if args.recipe == "language":
+        return _LANGUAGE.get(args.optimizer, "").split()
     if args.recipe == "mnist":
         return _PERCEPTRON.get(args.optimizer, "").split()
     last = _CONVOLUTIONAL_IID.get(args.optimizer, "") if args.partition == "iid" else "--norm group"

@@ -1,0 +1,66 @@
+"""Train a small GPT on a sub-word vocabulary that it learns from your text.
+
+    torchrun --nproc-per-node 4 -m torch_pdopt.recipes.language --data books/ code/ --tuned
+    python -m torch_pdopt.recipes.language --simulate 8 --partition source
+
+Without --data it reads eight packages of Python's own library.
+"""
+
+import argparse
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+from torch_pdopt.recipes._command import positive
+from torch_pdopt.recipes._training import cli, gpt, loop, texts, tokens
+from torch_pdopt.recipes._training.datasets import on_all_ranks
+from torch_pdopt.recipes._training.feed import Task
+
+import torch_pdopt as pdopt
+
+
+def build(args: argparse.Namespace) -> Task:
+    if args.vocab_size < tokens.FEWEST_TOKENS:
+        raise ValueError(f"--vocab-size must be at least {tokens.FEWEST_TOKENS}, for the bytes")
+    model = gpt.build(args.model, args.width, args.layers, args.context, args.vocab_size)
+    sources = on_all_ranks(
+        lambda: list(map(texts.read, args.data)) if args.data else texts.python_library()
+    )
+    if pdopt.agents.rank() == 0:
+        print(*(source.summary() for source in sources), sep="\n", flush=True)
+    by_source = tuple(tuple(source.texts) for source in sources)
+    vocabulary = tokens.shared_tokenizer(sum(by_source, ()), args.vocab_size)
+    notes = []
+    if args.partition == "source" and len(sources) == 1:
+        notes.append("--partition source has no effect on one source; name several with --data")
+    return Task(model, partial(tokens.TokenFeed, by_source, vocabulary), notes)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = cli.training_parser("language", __doc__)
+    add = parser.add_argument_group("text and model").add_argument
+    add("--data", type=Path, nargs="+", metavar="PATH", help="each file or folder is one source")
+    add(
+        "--partition",
+        choices=["iid", "source"],
+        default="iid",
+        help="mix the sources, or give each agent its own",
+    )
+    add("--vocab-size", type=positive, default=1024, help="tokens to learn")
+    add("--context", type=positive, default=32, help="tokens in a window")
+    add("--model", choices=gpt.MODELS, default="gpt", help="gpt2 and llama are Transformers' own")
+    add("--width", type=positive, default=48, help="a multiple of 16")
+    add("--layers", type=positive, default=2, help="transformer blocks")
+    parser.set_defaults(
+        optimizer="pairwise-adamw",
+        lr=0.003,
+        weight_decay=0.01,
+        batch_size=4,
+        epochs=1,
+        warmup_epochs=0.1,
+    )
+    loop.launch(build, cli.parse(parser, argv))
+
+
+if __name__ == "__main__":
+    main()
