@@ -5,6 +5,7 @@ A code is its level in two's complement, and its bits are split into planes of w
 A word of a plane holds codes that lie far apart in the row, so that every operation runs over
 contiguous memory. Eager operators are quickest if that word is a byte. Compiled ones are if it has
 32 bits and is stored as a float, the only type that they load from a CPU's memory in one go.
+The word's type alone decides the layout, since code that was to be compiled may yet run eagerly.
 """
 
 import functools
@@ -83,7 +84,7 @@ def pack(codes: Tensor, packed: Tensor, bits: int) -> None:
     codes = codes.reshape(len(packed), -1)
     for width, words in _planes(packed, bits):
         mask, (first, *others) = 2**width - 1, codes.split(words.shape[1], 1)
-        if torch.compiler.is_compiling():
+        if words.is_floating_point() or torch.compiler.is_compiling():
             merged = first & mask
             for position, part in enumerate(others, start=1):
                 merged = merged | ((part & mask) << (position * width))
