@@ -47,6 +47,11 @@ NAMES = (*_GENERATORS, "complete")
 
 
 def _named_edges(name: str, size: int) -> np.ndarray:
+    if name == "all":
+        raise ValueError(
+            "topology='all' is no graph, and only PairwiseSGD and PairwiseAdamW take it; "
+            "'complete' joins every pair of ranks"
+        )
     if name not in NAMES:
         raise ValueError(f"unknown topology {name!r}; use a networkx.Graph or one of {NAMES}")
     if name == "complete" or size == 1:

@@ -50,7 +50,12 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     add("--deflation", type=int, metavar="K", help="sharp directions to shrink in each layer")
     add("--rounds", type=positive, help="pairwise: exchanges after a step; by default 1")
     add("--interval", type=positive, help="pairwise: steps between exchanges; by default 1")
-    add("--topology", choices=pdopt.topology.NAMES, default="ring", help="who talks to whom")
+    add(
+        "--topology",
+        choices=[*pdopt.topology.NAMES, "all"],
+        default="ring",
+        help="who talks to whom; all is the exact mean, for the pairwise optimizers",
+    )
     add(
         "--one-peer",
         action=argparse.BooleanOptionalAction,

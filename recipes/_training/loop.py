@@ -137,6 +137,7 @@ class Run:
             "test_loss": sum(part_losses) / seen,
             "worst_test_loss": max(own_losses) / seen,
             "consensus_error": disagreement,
+            "steps_since_round": self.schedule.step % (self.args.interval or 1),
         }
 
     def save(self) -> None:

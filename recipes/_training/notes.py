@@ -51,9 +51,10 @@ def about_flags(args: argparse.Namespace) -> Iterator[str]:
     if args.optimizer.startswith("compressed-pd") and args.compressor is None:
         yield f"{args.optimizer} sends whole models without --compressor; try --compressor topk:0.1"
     if "lr" not in args.given | args.from_tuned:
+        default = f"the default --lr {args.lr:g}"
         if "adam" in args.optimizer and args.recipe != "language":
-            yield f"the default --lr {args.lr:g} is for SGD; {args.optimizer} wants about --lr 0.002"
+            yield f"{default} is for SGD; {args.optimizer} wants about --lr 0.002"
         if "adam" not in args.optimizer and args.recipe == "language":
-            yield f"the default --lr {args.lr:g} is for AdamW; {args.optimizer} wants a larger one"
+            yield f"{default} is for AdamW; {args.optimizer} wants a larger one"
     if (args.rounds or 1) > 1 and args.topology == "ring":
         yield "more --rounds hardly pay on a ring; add --topology hypercube"

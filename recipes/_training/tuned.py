@@ -15,6 +15,7 @@ _CONVOLUTIONAL = {
     "ddp": f"--lr 0.2 {_SHAPED}",
     "powersgd": "--lr 0.2 --centering 0.95",
 }
+_CONVOLUTIONAL_ALL = {"pairwise-sgd": "--lr 0.2 --dual 0.02 --deflation 16"}
 _CONVOLUTIONAL_IID = {"prox-gpda": "--mixing 0.7", "compressed-pd": "--dual 0.002"}
 _ADAM = "--lr 0.002 --weight-decay 0.01"
 _PERCEPTRON = {
@@ -34,13 +35,14 @@ _LANGUAGE = {
 
 
 def flags(args: argparse.Namespace) -> list[str]:
-    """The best settings found for this recipe, optimizer and partition. A later flag wins."""
+    """The best settings for this recipe, optimizer, topology and partition. A later flag wins."""
     if args.recipe == "language":
         return _LANGUAGE.get(args.optimizer, "").split()
     if args.recipe == "mnist":
         return _PERCEPTRON.get(args.optimizer, "").split()
     last = _CONVOLUTIONAL_IID.get(args.optimizer, "") if args.partition == "iid" else "--norm group"
-    return f"{_CONVOLUTIONAL.get(args.optimizer, '')} {last}".split()
+    table = _CONVOLUTIONAL | (_CONVOLUTIONAL_ALL if args.topology == "all" else {})
+    return f"{table.get(args.optimizer, '')} {last}".split()
 
 
 def covers(args: argparse.Namespace) -> bool:

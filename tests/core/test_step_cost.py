@@ -240,7 +240,19 @@ def through_the_batch_api(rank):
         ]
         return [OneHandle(real(untagged))]
 
+    def all_to_all(outputs, inputs, group, async_op):
+        """gloo's own needs equal sizes."""
+        sides = (dist.irecv, outputs), (dist.isend, inputs)
+        operations = [
+            dist.P2POp(start, tensor, group=group, group_peer=peer)
+            for start, tensors in sides
+            for peer, tensor in enumerate(tensors)
+            if len(tensor)
+        ]
+        return one_handle(operations)[0]
+
     DistributedTransport.__init__, dist.batch_isend_irecv = as_nccl, one_handle
+    dist.all_to_all = all_to_all
     return [short_run(name, rank) for name in TABLE]
 
 

@@ -28,6 +28,15 @@ def four_bits(v):
     return (v / scale).round() * scale
 
 
+def adam_moments(b, v, h, t, size, beta1=0.9, beta2=0.999, table=False):
+    if table:
+        v = beta2 * v + (1 - beta2) * h**2 / size
+        under_ddp = v - (1 - beta2) * (h**2 / size - h**2 / size**2)
+        return beta1 * b + (1 - beta1) * (v / under_ddp).sqrt().nan_to_num() * h, v
+    b, w = beta1 * b + (1 - beta1) * h, 0.1 + 0.9 / size
+    return b, beta2 * v + (1 - beta2) * (w * h**2 + (1 - w) * (b / (1 - beta1**t)) ** 2)
+
+
 def iterates(
     x,
     gradients,
@@ -45,9 +54,11 @@ def iterates(
     compress=None,
     prox=None,
     deflation=None,
+    table=False,
+    eps=1e-8,
 ):
     size, partners = len(x), matchings(graph, len(x))
-    count, beta2, eps = len(partners), 0.999, 1e-8
+    count, beta2 = len(partners), 0.999
     beta = min(1 / 2, 1 / count, (2 if momentum > 0.95 else 4) / count**2) / interval
     period = next(s for s in range(9, 99) if math.gcd(s, count) == 1)
     b, v, mu = (torch.zeros_like(x) for _ in range(3))
@@ -57,9 +68,8 @@ def iterates(
         peak, share = max(peak, lr), 0 if prox else centering
         if adam:
             h = deflate(center(gradients(x), share) + mu, t)
-            b = momentum * b + (1 - momentum) * h
+            b, v = adam_moments(b, v, h, t, size, momentum, beta2, table)
             b_hat = b / (1 - momentum**t)
-            v = beta2 * v + (1 - beta2) * (h**2 / size + (1 - 1 / size) * b_hat**2)
             metric = (v / (1 - beta2**t)).sqrt() + eps
             x = (1 - lr * weight_decay) * x - lr * b_hat / metric
         else:

@@ -39,6 +39,9 @@ TABLE = {
     ),
     "PairwiseAdamW": Entry(pdopt.PairwiseAdamW, {"lr": 0.02, "rounds": 2}),
     "PairwiseSGD-deflated": Entry(pdopt.PairwiseSGD, {"lr": 0.05, "momentum": 0.9, "deflation": 2}),
+    "PairwiseAdamW-all": Entry(
+        pdopt.PairwiseAdamW, {"lr": 0.02, "topology": "all", "deflation": 2}
+    ),
     "SPPDM": Entry(pdopt.SPPDM, {"lr": 0.03}),
     "SPPDM-one-peer-4-bits": Entry(
         pdopt.SPPDM, {"lr": 0.03, "one_peer": True, "compressor": Quantize(4)}

@@ -15,6 +15,7 @@ class RoundSchedule:
     matchings: int
     rounds: int = 1
     interval: int = 1
+    with_all_ranks: bool = False
 
     def rounds_until(self, step: int) -> int:
         return step // self.interval * self.rounds

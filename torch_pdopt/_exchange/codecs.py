@@ -38,6 +38,7 @@ class Workspace:
 
     def __init__(self, bucket: FlatParameters) -> None:
         self._bucket = bucket
+        self._rows: tuple[Tensor, ...] = ()
 
     @cached_property
     def _memory(self) -> Pair:
@@ -48,6 +49,19 @@ class Workspace:
     def floats(self, block: Block) -> Pair:
         """The gap is formed in the first."""
         return self._bucket.stage("gap", block), self._bucket.stage("spare", block)
+
+    def for_rows(self, count: int) -> tuple[Tensor, ...]:
+        """Floats, codes and a column, apart from ``floats``, for any number of rows."""
+        if not self._rows or len(self._rows[0]) < count:
+            floats = torch.empty(
+                count, _device.ROW, dtype=self._bucket.dtype, device=self._bucket.device
+            )
+            self._rows = (
+                floats,
+                torch.empty_like(floats, dtype=torch.uint8),
+                floats.new_empty(count, 1),
+            )
+        return tuple(each[:count] for each in self._rows)
 
     def room(self, block: Block) -> _Scratch:
         codes, columns = self._memory

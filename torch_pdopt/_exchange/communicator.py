@@ -39,6 +39,10 @@ class Communicator:
         self._stats.bytes_sent += sum(message.tensor.nbytes for message in sends)
         return self.transport.post(sends, receives) if sends or receives else None
 
+    def post_all(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer | None:
+        self._stats.bytes_sent += sum(message.tensor.nbytes for message in sends)
+        return self.transport.post_all(sends, receives) if sends or receives else None
+
     def wait(self, transfer: Transfer | None, step: int) -> None:
         if transfer is None:
             return

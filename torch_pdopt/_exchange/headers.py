@@ -40,7 +40,7 @@ class Headers:
             rank: torch.zeros(_PROPOSALS + groups, dtype=torch.float64, device=device)
             for rank in (self._rank, *peers)
         }
-        self._agreed: dict[int, list[float] | Tensor] = {}
+        self._agreed: dict[tuple[int, ...], list[float] | Tensor] = {}
         comm.queues.header_bytes = self._headers[self._rank].nbytes
 
     def handshake(
@@ -72,12 +72,14 @@ class Headers:
             else:
                 self._deferred.submit(step, header, check)
 
-    def dual_steps(self, peer: int) -> list[float] | Tensor:
-        """The smaller of the two ends' proposals. Were they to differ, ``Σμ`` would drift."""
-        if peer not in self._agreed:  # every group asks
-            smaller = torch.minimum(self._headers[self._rank], self._headers[peer])[_PROPOSALS:]
-            self._agreed[peer] = smaller.tolist() if _device.on_host(smaller.device) else smaller
-        return self._agreed[peer]
+    def dual_steps(self, *peers: int) -> list[float] | Tensor:
+        """The least of this rank's and their proposals. With unequal ones ``Σμ`` would drift."""
+        if peers not in self._agreed:  # every group asks
+            least = torch.stack([self._headers[r] for r in (self._rank, *peers)]).amin(0)[
+                _PROPOSALS:
+            ]
+            self._agreed[peers] = least.tolist() if _device.on_host(least.device) else least
+        return self._agreed[peers]
 
     def proposals(self) -> dict[str, list[float]]:
         """The proposals last heard, for a checkpoint."""

@@ -60,6 +60,10 @@ class Transport(ABC):
     @abstractmethod
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer: ...
 
+    def post_all(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer:
+        """A batch that all ranks post at the same point, with one message per peer at most."""
+        return self.post(sends, receives)
+
     def can_receive_ahead(self, tensor: Tensor) -> bool:
         """Whether a pending receive into ``tensor`` lets later batches pass; not on NCCL."""
         return True

@@ -236,6 +236,22 @@ class DistributedTransport(Transport):
             (self._post_each if gloo else self._post_together)(operations, batch)
         return batch
 
+    def post_all(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer:
+        """On NCCL it is one collective, however many ranks there are."""
+        like = next(iter((*sends, *receives))).tensor
+        if self._backends.get(like.device.type) != "nccl":
+            return self.post(sends, receives)
+        nothing = like.new_empty(0, dtype=torch.uint8)
+        inputs, outputs = (
+            [by_peer.get(peer, nothing).view(torch.uint8) for peer in range(self.world_size)]
+            for by_peer in (dict(sends), dict(receives))
+        )
+        with self._watched():
+            work = dist.all_to_all(outputs, inputs, self._group, async_op=True)
+        batch = _Batch(self._in_flight.batches, self.timeout)
+        batch.works.append((sorted({peer for peer, _ in (*sends, *receives)}), work, False))
+        return batch
+
     def _post_together(self, operations: list[tuple[Message, bool]], batch: _Batch) -> None:
         start = partial(dist.P2POp, group=self._group, tag=self._tag)
         batched = [

@@ -36,6 +36,11 @@ class _AdamWRule(Rule):
     traded = "second_moment"
     tells_tables_apart = True
 
+    def gain(self, momentum: float) -> float:
+        """The exact mean needs less damping, and through ``b`` a strong one inflates ``v``."""
+        schedule = self.schedule
+        return 0.15 / schedule.interval if schedule.with_all_ranks else super().gain(momentum)
+
     def coefficients(self, settings: Settings) -> Coefficients:
         lr, (beta1, beta2) = settings.lr, settings.betas
         ranks = self.world_size if settings.group["consensus"] else 1

@@ -173,6 +173,24 @@ class Chunk:
                 decode(partial(_keep_and_meet, self.scratch[0], meet))
                 self.bucket.add_staged(self.block, "gap", -0.5)
 
+    def ascend(
+        self,
+        plan: StepPlan,
+        number: int,
+        dual_steps: DualSteps,
+        rows: slice,
+        gap: Tensor,
+        mean: Tensor | None,
+    ) -> None:
+        """Move only the dual of these rows, as ``meet`` would for this gap."""
+
+        def cut(scalar: Any) -> Any:
+            return scalar[rows] if isinstance(scalar, Tensor) and scalar.ndim else scalar
+
+        if self._dual is not None and plan.trade_weights.get(number, 1):
+            rate, k = cut(self._ascent(plan, number, dual_steps)), self._scalars(plan)
+            self._rule.ascend(self._dual[rows], gap, rate, mean, type(k)(*map(cut, k)))
+
     # A chunk of one parameter group takes its scalars as they are. Any other takes one per row.
 
     def _scalars(self, plan: StepPlan) -> Any:

@@ -1,4 +1,4 @@
-"""The base class of the methods that step, and then average with one neighbour."""
+"""The base class of the methods that step, and then average with one rank or with all."""
 
 import warnings
 from collections.abc import Collection, Hashable, Iterator
@@ -16,6 +16,7 @@ from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.gradients.preconditioner import Preconditioning
 from torch_pdopt._core.optimizer import DecentralizedOptimizer, DecentralizedOptions
 from torch_pdopt._core.pairwise import backward
+from torch_pdopt._core.pairwise.all_ranks_round import AllRanksExchange
 from torch_pdopt._core.pairwise.chunk import BucketContext, Chunk, StepPlan
 from torch_pdopt._core.pairwise.neighbor_round import NeighborExchange
 from torch_pdopt._core.pairwise.round import Exchange, Plans
@@ -91,13 +92,17 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         step_in_backward: bool = False,
     ) -> None:
         self._compressor, self._compiled = require_compressor(compressor), bool(compile)
-        self._topology = Topology(topology, self._transport.world_size)
-        self._exchange: Exchange = NeighborExchange(
-            self._comm, self._deferred, self._topology, compressor
-        )
-        self._round_schedule = RoundSchedule(
-            self._exchange.matchings, counted("rounds", rounds), counted("interval", interval)
-        )
+        rounds, interval = counted("rounds", rounds), counted("interval", interval)
+        self._exchange: Exchange
+        if with_all := isinstance(topology, str) and topology == "all":
+            if rounds > 1:
+                raise ValueError("one round of topology='all' gives the exact mean; drop rounds=")
+            self._topology = topology
+            self._exchange = AllRanksExchange(self._comm, self._deferred, compressor)
+        else:
+            self._topology = repr(graph := Topology(topology, self._transport.world_size))
+            self._exchange = NeighborExchange(self._comm, self._deferred, graph, compressor)
+        self._round_schedule = RoundSchedule(self._exchange.matchings, rounds, interval, with_all)
         self._rule = self._rule_class(self._round_schedule, self._transport.world_size)
         self._portable_state = ("point", *self._rule.buffers, "sketch")
         self._in_backward = bool(step_in_backward)
@@ -133,7 +138,7 @@ class PairwiseOptimizer(DecentralizedOptimizer):
     def _network(self) -> dict[str, str]:
         return {
             **super()._network(),
-            "topology": repr(self._topology),
+            "topology": self._topology,
             "compressor": repr(self._compressor),
             "number of rounds": str(self._round_schedule.rounds),
             "interval": str(self._round_schedule.interval),

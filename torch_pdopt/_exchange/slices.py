@@ -1,0 +1,234 @@
+"""The mean of all ranks in two hops: each rank averages one slice, and tells the others."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_pdopt import _device
+from torch_pdopt._device import ROW
+from torch_pdopt._exchange.codecs import Workspace
+from torch_pdopt._exchange.communicator import Communicator
+from torch_pdopt._transport import Message, Transfer
+from torch_pdopt.compress import Compressor, _rows
+from torch_pdopt.compress._rows import Fields
+
+
+class Slice(NamedTuple):
+    """Some rows of a matrix, with ``size`` values of which ``used`` come before its padding."""
+
+    rows: slice
+    size: int
+    used: int
+
+
+def deal(shape: Sequence[int], used: int, world_size: int) -> list[Slice]:
+    """Each rank's rows. A rank has none if there are too few."""
+    count, width = shape
+    ends = pairwise(count * rank // world_size for rank in range(world_size + 1))
+    return [
+        Slice(slice(a, b), (b - a) * width, max(min(b * width, used) - a * width, 0))
+        for a, b in ends
+    ]
+
+
+class SliceCodec(ABC):
+    """Turns adjacent slices into adjacent messages, each of which can be read by itself."""
+
+    @abstractmethod
+    def message_bytes(self, part: Slice) -> int: ...
+
+    @abstractmethod
+    def encode(self, values: Tensor, message: Tensor, parts: Sequence[Slice], seed: int) -> None:
+        """It may overwrite ``values``, unless the codec is ``Dense``."""
+
+    @abstractmethod
+    def decode(self, message: Tensor, out: Tensor, parts: Sequence[Slice], seed: int) -> Tensor: ...
+
+    @abstractmethod
+    def sum(self, message: Tensor, out: Tensor, parts: Sequence[Slice], seed: int) -> Tensor:
+        """Add up several versions of one slice."""
+
+
+class Dense(SliceCodec):
+    def __init__(self, dtype: torch.dtype) -> None:
+        self.dtype = dtype
+
+    def message_bytes(self, part: Slice) -> int:
+        return part.size * self.dtype.itemsize
+
+    def encode(self, values: Tensor, message: Tensor, parts: Sequence[Slice], seed: int) -> None:
+        message.view(self.dtype).view_as(values).copy_(values)
+
+    def decode(self, message: Tensor, out: Tensor, parts: Sequence[Slice], seed: int) -> Tensor:
+        return out.copy_(message.view(self.dtype).view_as(out))
+
+    def sum(self, message: Tensor, out: Tensor, parts: Sequence[Slice], seed: int) -> Tensor:
+        return torch.sum(message.view(self.dtype).view(-1, *out.shape), 0, dtype=out.dtype, out=out)
+
+
+class Compressed(SliceCodec):
+    """Any compressor, through its public methods: one call for each slice."""
+
+    def __init__(self, compressor: Compressor, dtype: torch.dtype) -> None:
+        self._compressor, self._dtype = compressor, dtype
+
+    def _exact_bytes(self, part: Slice) -> int:
+        return self._compressor.message_bytes(part.used, self._dtype) if part.used else 0
+
+    def message_bytes(self, part: Slice) -> int:
+        return -(-self._exact_bytes(part) // 8) * 8  # so that the next can be viewed as any dtype
+
+    def _each(
+        self, values: Sequence[Tensor], message: Tensor, parts: Sequence[Slice]
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        messages = message.split([self.message_bytes(part) for part in parts])
+        for part, rows, own in zip(parts, values, messages, strict=True):
+            if part.used:
+                yield rows.view(-1)[: part.used], own[: self._exact_bytes(part)]
+
+    def encode(self, values: Tensor, message: Tensor, parts: Sequence[Slice], seed: int) -> None:
+        for flat, own in self._each(_split(values, parts), message, parts):
+            self._compressor.encode(flat, own, seed)
+
+    def decode(self, message: Tensor, out: Tensor, parts: Sequence[Slice], seed: int) -> Tensor:
+        for flat, own in self._each(_split(out.zero_(), parts), message, parts):
+            self._compressor.add_decoded(own, flat, seed)
+        return out
+
+    def sum(self, message: Tensor, out: Tensor, parts: Sequence[Slice], seed: int) -> Tensor:
+        for flat, own in self._each([out.zero_()] * len(parts), message, parts):
+            self._compressor.add_decoded(own, flat, seed)
+        return out
+
+
+def _split(values: Tensor, parts: Sequence[Slice]) -> Sequence[Tensor]:
+    return values.view(-1).split([part.size for part in parts])
+
+
+class Quantized(SliceCodec):
+    """``Quantize``, with each row's scale before its codes, so that one call serves all slices."""
+
+    def __init__(self, bits: int, dtype: torch.dtype, workspace: Workspace, compiled: bool) -> None:
+        self._bits, self._dtype, self._workspace, self._compiled = bits, dtype, workspace, compiled
+        self._row_bytes = dtype.itemsize + ROW * bits // 8
+        self._encode: Callable[..., None] = (
+            _device.compiled(_encode_rows, None) if compiled else _rows.encode
+        )
+        self._decode = _device.compiled(_decode_rows, None) if compiled else _decode_rows
+
+    def message_bytes(self, part: Slice) -> int:
+        return part.size // ROW * self._row_bytes
+
+    def _fields(self, message: Tensor) -> Fields:
+        scales, packed = message.view(-1, self._row_bytes).tensor_split([self._dtype.itemsize], 1)
+        word = torch.float32 if self._compiled else torch.uint8
+        return Fields(scales.view(self._dtype).detach(), packed.view(word).detach())
+
+    def encode(self, values: Tensor, message: Tensor, parts: Sequence[Slice], seed: int) -> None:
+        fields = self._fields(message)
+        if not self._compiled:
+            self._encode(values, fields, self._bits, *self._workspace.for_rows(len(values))[1:])
+            return
+        # Compiled code cannot write to two views whose memory is interleaved.
+        apart = Fields(*(field.new_empty(field.shape) for field in fields))
+        self._encode(values.detach(), apart, self._bits)
+        fields.scales.copy_(apart.scales), fields.packed.copy_(apart.packed)
+
+    def decode(self, message: Tensor, out: Tensor, parts: Sequence[Slice], seed: int) -> Tensor:
+        codes = None if self._compiled else self._workspace.for_rows(len(out))[1]
+        self._decode(self._fields(message), self._bits, codes, out.detach())
+        return out
+
+    def sum(self, message: Tensor, out: Tensor, parts: Sequence[Slice], seed: int) -> Tensor:
+        versions = self._workspace.for_rows(len(parts) * len(out))[0]
+        return torch.sum(
+            self.decode(message, versions, parts, seed).view(-1, *out.shape), 0, out=out
+        )
+
+
+def _encode_rows(values: Tensor, message: Fields, bits: int) -> None:
+    _rows.encode(values, message, bits, None)
+
+
+def _decode_rows(message: Fields, bits: int, codes: Tensor | None, out: Tensor) -> None:
+    levels = out.copy_(_rows.raised_levels(message.packed, bits, codes))
+    levels.mul_(message.scales * 2.0 ** (bits - 8))
+
+
+class SlicedMean:
+    """The messages for one matrix. A round calls ``expect`` to ``wait``, in the order below.
+
+    Attributes:
+        own: the slice that this rank averages.
+        sent: what this rank's values became.
+        answers: what the owners made of everyone's. It shares its memory with what they were sent.
+    """
+
+    def __init__(
+        self, comm: Communicator, codec: SliceCodec, parts: list[Slice], device: torch.device
+    ) -> None:
+        self._comm, self._codec, self._parts = comm, codec, parts
+        self._rank = rank = comm.transport.rank
+        self.own, sizes = parts[rank], [codec.message_bytes(part) for part in parts]
+        self.sent = torch.zeros(sum(sizes), dtype=torch.uint8, device=device)
+        inbox = self.sent.new_zeros(max(sum(sizes), len(parts) * sizes[rank]))
+        self.answers, self._versions = inbox[: sum(sizes)], inbox[: len(parts) * sizes[rank]]
+        self._by_owner, self._answers_by_owner = self.sent.split(sizes), self.answers.split(sizes)
+        self._by_sender = self._versions.split([sizes[rank]] * len(parts))
+        self._first_hop = self._with_peers(self._by_owner), self._with_peers(self._by_sender)
+        self._second_hop = (
+            self._with_peers([self._answers_by_owner[rank]] * len(parts)),
+            self._with_peers(self._answers_by_owner),
+        )
+        self._transfers: list[Transfer | None] = []
+
+    def _with_peers(self, tensors: Sequence[Tensor]) -> list[Message]:
+        return [Message(p, t) for p, t in enumerate(tensors) if p != self._rank and len(t)]
+
+    def expect(self, step: int, seed: int) -> None:
+        """gloo sends only what it knows to be awaited, so say that before anything else queues."""
+        self._step, self._seed = step, seed
+        if self._comm.transport.can_receive_ahead(self.sent):
+            self._transfers.append(self._comm.post([], self._first_hop[1]))
+
+    def send(self, values: Tensor) -> None:
+        """Send each slice to its owner."""
+        self._codec.encode(values, self.sent, self._parts, self._seed)
+        self._by_sender[self._rank].copy_(self._by_owner[self._rank])
+        sends, receives = self._first_hop
+        self._transfers.append(self._comm.post_all(sends, [] if self._transfers else receives))
+
+    def average(self, out: Tensor) -> Tensor:
+        """Wait for the others, and write the mean of this rank's slice."""
+        self.wait()
+        if self.own.size:
+            self._codec.sum(self._versions, out, [self.own] * len(self._parts), self._seed)
+        return out.div_(len(self._parts))
+
+    def answer(self, values: Tensor) -> Tensor:
+        """Send everyone ``values`` for this rank's slice, which become what they will decode."""
+        message = self._answers_by_owner[self._rank]
+        if self.own.size:
+            self._codec.encode(values, message, [self.own], self._seed)
+        self._transfers.append(self._comm.post_all(*self._second_hop))
+        return (
+            self._codec.decode(message, values, [self.own], self._seed) if len(values) else values
+        )
+
+    def wait(self) -> None:
+        while self._transfers:
+            self._comm.wait(self._transfers.pop(0), self._step)
+
+    def decode(self, message: Tensor, out: Tensor) -> Tensor:
+        """``message`` is ``sent`` or ``answers``."""
+        return self._codec.decode(message, out, self._parts, self._seed)
+
+    def share_slices(self, values: Tensor, step: int) -> None:
+        """Overwrite each slice of ``values`` with its owner's, exactly."""
+        slices = [values[part.rows].view(-1) for part in self._parts]
+        sends = self._with_peers([slices[self._rank]] * len(slices))
+        self._comm.wait(self._comm.post_all(sends, self._with_peers(slices)), step)
