@@ -19,7 +19,7 @@ LAYERS = [
     "_exchange",
     "metrics",
     "_transport _flat compress prox topology estimators solvers data",
-    "_device _host _profiling _rng",
+    "_device _host _plain _profiling _rng",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 

@@ -27,7 +27,7 @@ class RandomIterate:
     """
 
     def __init__(self, optimizer: DecentralizedOptimizer, seed: int = 0) -> None:
-        self._optimizer, self._seed = optimizer, seed % 2**64
+        self._optimizer, self._seed = optimizer, int(seed) % 2**64
         self._values: list[Tensor] = []
         self._steps = self.step = 0
         optimizer.register_step_post_hook(self._draw)

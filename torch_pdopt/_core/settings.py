@@ -6,12 +6,15 @@ from collections.abc import Callable, Sized
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from torch import Tensor
+
+from torch_pdopt._plain import plain_number
 
 Schedule = float | Callable[[int], float]
 """A number, or a function of the step, which counts from 1."""
 
-_NUMBERS = (float, int, Tensor, numbers.Real)  # the abstract class last, as it is slow to ask
+_NUMBERS = (float, int, Tensor, np.ndarray, numbers.Real)  # the slow, abstract class last
 
 
 @functools.cache
@@ -33,7 +36,8 @@ def checked(name: str, value: Any, interval: str) -> float:
 
 
 def counted(name: str, value: Any, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | numbers.Integral) or value < least:
+    value = plain_number(value)
+    if isinstance(value, bool) or not isinstance(value, int) or value < least:
         kind = "positive" if least else "non-negative"
         raise ValueError(f"{name} must be a {kind} integer, got {value!r}")
     return int(value)

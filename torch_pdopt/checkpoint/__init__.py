@@ -51,7 +51,7 @@ def save_checkpoint(
     Raises:
         OSError: the file could not be written. It is named, and nothing is left of it.
     """
-    _files.require_loadable(extra)
+    extra = _files.loadable(extra)
     optimizer, model = unwrap(optimizer), _models.unwrap(model)
     if (handle := OptimizerHandle.of(optimizer)) is None:
         if "step" not in extra:
@@ -86,6 +86,8 @@ def _write(
     path = folder / Save(step, job.transport.world_size).name(job.transport.rank)
     if "rescue" in content and path.exists():  # the whole state of that step is worth more
         return path
+    state = content["optimizer"]
+    content["optimizer"] = {**state, "param_groups": [*map(_files.loadable, state["param_groups"])]}
     content.update(lineage=run_id, random_state=_rng.snapshot(_device(optimizer)), extra=extra)
     return _files.write(path, {**content, **_frozen.split_off(folder, model, own)})
 

@@ -8,10 +8,13 @@ import re
 import secrets
 import zipfile
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+
+from torch_pdopt._plain import plain
 
 FORMAT = 2
 _FORMAT_KEY = "torch_pdopt_checkpoint"
@@ -62,15 +65,25 @@ def loads(data: bytes | bytearray) -> Any:
     return torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
 
 
-def require_loadable(extra: dict[str, Any]) -> None:
-    for name, value in extra.items():
-        try:
-            loads(dumps(value))
-        except (pickle.PickleError, AttributeError, TypeError) as error:
+def loadable(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The values, made plain if need be. One that ``weights_only=True`` would refuse is named."""
+    result = {}
+    for name, value in values.items():
+        if not _loads_again(value) and not _loads_again(value := plain(value)):
             raise TypeError(
                 f"{name}= could not be loaded again with weights_only=True; pass tensors, numbers, "
                 "strings, lists and dicts, such as the object's state_dict()"
-            ) from error
+            )
+        result[name] = value
+    return result
+
+
+def _loads_again(value: Any) -> bool:
+    try:
+        loads(dumps(value))
+    except (pickle.PickleError, AttributeError, TypeError):
+        return False
+    return True
 
 
 def write(path: Path, content: Content, shared: bool = False) -> Path:
@@ -85,6 +98,11 @@ def write(path: Path, content: Content, shared: bool = False) -> Path:
             torch.save({_FORMAT_KEY: FORMAT, "name": path.name, **content}, file)
             file.flush()
             os.fsync(file.fileno())
+        if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(partial):
+            raise TypeError(
+                f"{path} could not be loaded again with weights_only=True, as a state holds a "
+                f"{unsafe[0]}; keep only tensors, numbers, strings, lists and dicts there"
+            )
         return partial.replace(path)
     except BaseException as error:
         with contextlib.suppress(OSError):

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from torch_pdopt import _device
 from torch_pdopt._device import ROW
+from torch_pdopt._plain import plain_number
 from torch_pdopt.compress import _rows
 from torch_pdopt.compress._base import Compressor, DifferenceCompressor, change, spans
 from torch_pdopt.compress._rows import Fields
@@ -112,6 +113,7 @@ class Quantize(_Packed):
     bits: int = 4
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "bits", plain_number(self.bits))
         if not isinstance(self.bits, int) or not 2 <= self.bits <= 8:
             raise ValueError(f"Quantize needs 2 to 8 bits, got {self.bits!r}; one bit is Sign()")
 

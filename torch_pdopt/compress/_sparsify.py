@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
+from torch_pdopt._plain import plain_number
 from torch_pdopt.compress._base import DifferenceCompressor, change, spans
 
 SEGMENT = 1 << 16  # positions within a segment fit in two bytes
@@ -20,6 +21,7 @@ class _Sparsifier(DifferenceCompressor):
     fraction: float
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "fraction", plain_number(self.fraction))
         if not 0 < self.fraction <= 1:
             raise ValueError(f"{type(self).__name__} needs 0 < fraction <= 1, got {self.fraction}")
 

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 from torch_pdopt._core.handle import OptimizerHandle, unwrap
 from torch_pdopt._core.ranks import averaging
 from torch_pdopt._exchange import calls, collectives
+from torch_pdopt._plain import plain
 from torch_pdopt._transport import Transport, connect
 from torch_pdopt.checkpoint import _files, _models
 
@@ -140,7 +141,7 @@ def own_state(
         "lineage": [handle.run_id() for handle in handles(ours)],
         **_models.leaving_out(weights, sorted(alike)),
         "optimizers": states,
-        "companions": [each.state_dict() for each in companions if each is not None],
+        "companions": [plain(each.state_dict()) for each in companions if each is not None],
     }
 
 

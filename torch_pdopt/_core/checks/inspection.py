@@ -10,6 +10,7 @@ from torch.nn.parameter import is_lazy
 from torch_pdopt._core.checks import ownership
 from torch_pdopt._core.proximal import is_elementwise
 from torch_pdopt._flat import is_sharded, local, memory_order
+from torch_pdopt._plain import plain
 from torch_pdopt.prox import Prox
 
 NO_LEARNING_RATE = (
@@ -97,12 +98,12 @@ def describe_settings(groups: list[dict[str, Any]], names: Iterable[str]) -> dic
     def describe(value: Any) -> str:
         if isinstance(value, str | None):
             return str(value)
-        if isinstance(value, tuple | list):
+        if isinstance(value, tuple | list) or getattr(value, "ndim", 0):
             return str([describe(item) for item in value])
         return "a function" if callable(value) else f"{float(value):.12g}"
 
     return {
-        f"{name}= of group {number}": describe(group[name])
+        f"{name}= of group {number}": describe(plain(group[name]))
         for number, group in enumerate(groups)
         if group["consensus"]
         for name in names

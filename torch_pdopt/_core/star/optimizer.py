@@ -21,6 +21,7 @@ from torch_pdopt._core.proximal import apply_prox
 from torch_pdopt._core.settings import Settings, checked
 from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.star import StarExchange
+from torch_pdopt._plain import plain_number
 from torch_pdopt.prox import ProxFunction
 from torch_pdopt.solvers import ProximalGradient
 
@@ -58,7 +59,7 @@ class StarOptimizer(DecentralizedOptimizer):
             "lipschitz": lipschitz,
             "alpha": alpha,
         }
-        self._pick, self._seed = pick, seed
+        self._pick, self._seed = pick, plain_number(seed)
         self._probabilities: list[float] = []
         super().__init__(params, {"lr": lr}, prox=prox, **options)
         everyone = self._transport.gather(self._own)

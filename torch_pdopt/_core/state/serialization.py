@@ -8,20 +8,16 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from torch import Tensor
 
 from torch_pdopt._flat import local
+from torch_pdopt._plain import plain
 from torch_pdopt._transport import Transport
 
 FORMAT = 3
 KEY = "pdopt"
 _UNSAVED = ("prox", "deflation")  # they stay as the live optimizer was built
 _OWN_SHAPE = ("directions", "sketch")  # a weight's, but with fewer outputs
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else copy.deepcopy(value)
 
 
 def pack(
@@ -42,7 +38,7 @@ def pack(
     # Functions, and so prox and schedules, stay with the live optimizer. An empty dict stands in:
     # torch.distributed.checkpoint wants every live key when flattening, and stores nothing for it.
     groups: list[dict[str, Any]] = [
-        {k: {} if k in _UNSAVED or callable(v) else _plain(v) for k, v in group.items()}
+        {k: {} if k in _UNSAVED or callable(v) else plain(v) for k, v in group.items()}
         for group in packed["param_groups"]
     ]
     groups[0][KEY] = {"format": FORMAT, "entries": _count_entries(state), **record}
