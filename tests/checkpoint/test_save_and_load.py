@@ -171,7 +171,7 @@ def test_rank_0s_state_on_every_rank_forces_a_restart(name):
         assert not duals(optimizer).any()
         return weights(model)
 
-    with pytest.warns(UserWarning, match="from rank 0's weights, with zero duals and momentum"):
+    with pytest.warns(UserWarning, match="from rank 0's weights.*duals start from zero"):
         assert torch.equal(*pdopt.simulate(agent, 2))
 
 

@@ -11,6 +11,7 @@ from torch_pdopt._core.ranks import averaging
 from torch_pdopt._core.ranks.levels import Job
 from torch_pdopt._core.state import serialization
 from torch_pdopt._exchange import calls
+from torch_pdopt._transport import PeerError
 
 
 def unwrap(optimizer: Any) -> Any:
@@ -68,6 +69,15 @@ class OptimizerHandle:
             self.optimizer._draw_run_id()
         return self.optimizer._run_id[0]
 
+    def count_from(self, steps: int) -> None:
+        """``torch.optim.SGD`` counts no steps, but the next save must be newer than its file."""
+        self.optimizer._steps_before_reset = max(steps - self.optimizer._steps, 0)
+
+    def give_up(self, error: PeerError) -> None:
+        """The other ranks are lost, so wait for none of them again."""
+        self.optimizer._comm.failure = self.optimizer._comm.failure or error
+        self.optimizer._transport.publish_error(f"rank {self.optimizer._transport.rank}: {error}")
+
     def collective(self, call: str) -> AbstractContextManager[None]:
         """Begin a call that all ranks must make."""
         return self.optimizer._collective(call)
@@ -95,11 +105,12 @@ class OptimizerHandle:
             return self.optimizer._rescue_state()
 
     def require_fit(self, state_dict: dict[str, Any]) -> None:
+        state_dict = self.optimizer._in_own_format(state_dict)
         serialization.unpack(state_dict, self.optimizer.param_groups, self.optimizer._method)
 
     def network_changes(self, state_dict: dict[str, Any]) -> list[str]:
         """How the network differs from the one that the state was saved in."""
-        record = state_dict["param_groups"][0][serialization.KEY]
+        record = self.optimizer._in_own_format(state_dict)["param_groups"][0][serialization.KEY]
         return serialization.changes(record, self.optimizer._network())
 
     def restart_from(self, state_dict: dict[str, Any]) -> None:

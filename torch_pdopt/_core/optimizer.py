@@ -21,7 +21,7 @@ from torch_pdopt._core.gradients.finite import GradientCheck, check_gradients
 from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.ranks import averaging, levels
 from torch_pdopt._core.settings import checked
-from torch_pdopt._core.state import serialization
+from torch_pdopt._core.state import serialization, torch_format
 from torch_pdopt._core.state.bucket import Bucket, State
 from torch_pdopt._core.state.layout import BucketedOptimizer
 from torch_pdopt._exchange import calls, collectives
@@ -59,6 +59,7 @@ class DecentralizedOptimizer(BucketedOptimizer):
     _torch_equivalents: ClassVar[Mapping[str, Any]] = {}
     """Where the method behaves unlike the default of a torch keyword that it does not take."""
     _portable_state: tuple[str, ...] = ()
+    _counterpart: ClassVar[torch_format.Counterpart | None] = None
     _copies_state = True
     _live: ClassVar["weakref.WeakSet[DecentralizedOptimizer]"] = weakref.WeakSet()
 
@@ -263,8 +264,9 @@ class DecentralizedOptimizer(BucketedOptimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume. All ranks must call it, each with the state that it saved.
 
-        If the states do not belong together, as when every rank is given rank 0's, training
-        restarts from rank 0's weights with zero duals, and a warning says so.
+        If the states do not belong together, as when every rank is given rank 0's, training goes on
+        from rank 0's weights with the given momentum and zero duals, and a warning says so. A
+        pairwise optimizer also takes the state of its counterpart in ``torch.optim``.
         """
         with self._collective("load_state_dict()"):
             self._load(state_dict, portable_only=False)
@@ -283,13 +285,20 @@ class DecentralizedOptimizer(BucketedOptimizer):
         return self._pack(packed, None)
 
     def _portable(self, entry: dict[str, Any]) -> dict[str, Any]:
-        return {name: entry[name] for name in ("joined", *self._portable_state) if name in entry}
+        return {name: entry[name] for name in entry if name in ("joined", *self._portable_state)}
+
+    def _identity(self) -> dict[str, Any]:
+        return {"method": self._method, "network": self._network(), "rank": self._transport.rank}
+
+    def _in_own_format(self, state_dict: dict[str, Any]) -> dict[str, Any]:
+        if not torch_format.is_foreign(state_dict):
+            return state_dict
+        record = {**self._identity(), "extras": None}
+        return torch_format.from_torch(state_dict, self._counterpart, self._fixed, record)
 
     def _pack(self, packed: dict[str, Any], extras: dict[str, Any] | None) -> dict[str, Any]:
         record = {
-            "method": self._method,
-            "network": self._network(),
-            "rank": self._transport.rank,
+            **self._identity(),
             "step": self._steps,
             "bytes_sent": self.stats.bytes_sent,
             "extras": extras,
@@ -306,28 +315,30 @@ class DecentralizedOptimizer(BucketedOptimizer):
         for hook in self._optimizer_load_state_dict_pre_hooks.values():
             state_dict = hook(self, state_dict) or state_dict
         with collectives.raise_on_all_ranks(self._transport):
+            state_dict = self._in_own_format(state_dict)
             record, state = serialization.unpack(state_dict, self.param_groups, self._method)
         step, why_inexact = serialization.compare_ranks(self._transport, record, self._network())
-        if portable_only:
-            state, why_inexact = {p: self._portable(entry) for p, entry in state.items()}, None
+        if why_inexact or portable_only:
+            state = {param: self._portable(entry) for param, entry in state.items()}
         self.train()
         serialization.load_settings(state_dict, self.param_groups)
         self._steps, self.stats.bytes_sent = step, record["bytes_sent"]
         self._steps_before_reset = record.get("steps_before_reset", 0)
-        self.state = defaultdict(dict, {} if why_inexact else state)
-        if why_inexact:
-            averaging.share_weights(self._transport, self.param_groups)
+        self.state = defaultdict(dict, state)
         self._prepare_loaded(self.state)
+        if why_inexact and not portable_only:
+            averaging.share_weights(self._transport, self.param_groups)
         self._loaded_extras = None if why_inexact or portable_only else record["extras"]
         self._lay_out(self._trainable_now())
         self._load_extras(self._loaded_extras)
         self._draw_run_id()
         for post_hook in self._optimizer_load_state_dict_post_hooks.values():
             post_hook(self)
-        if why_inexact:
+        if why_inexact and not portable_only and self._transport.rank == 0:
             warnings.warn(
-                f"cannot resume exactly, since {why_inexact}. Restarting at step {self._steps} "
-                "from rank 0's weights, with zero duals and momentum",
+                f"cannot resume exactly, since {why_inexact}. Going on at step {self._steps} from "
+                "rank 0's weights. The settings and any momentum and moments are kept; the duals "
+                "start from zero",
                 stacklevel=4,
             )
 

@@ -25,6 +25,7 @@ _CALLS = (
     "add_param_group()",
     "load_state_dict()",
     "load_checkpoint()",
+    "torch_state_dict()",
     "agents.gather()",
     "agents.average_()",
     "a framework's set-up, save, load or evaluation",

@@ -1,6 +1,14 @@
 """Many parameters, read and written as one flat vector while each keeps its own storage."""
 
-from torch_pdopt._flat.layout import Block, FlatLayout, Packing, is_sharded, local, memory_order
+from torch_pdopt._flat.layout import (
+    Block,
+    FlatLayout,
+    Packing,
+    is_sharded,
+    local,
+    memory_order,
+    shard_like,
+)
 from torch_pdopt._flat.parameters import FlatParameters, Gradients, gradient_of
 
 __all__ = [
@@ -13,4 +21,5 @@ __all__ = [
     "is_sharded",
     "local",
     "memory_order",
+    "shard_like",
 ]

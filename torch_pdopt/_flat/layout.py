@@ -22,6 +22,12 @@ def local(tensor: Tensor) -> Tensor:
     return getattr(tensor, "_local_tensor", tensor)
 
 
+def shard_like(sharded: Any, values: Tensor) -> Tensor:
+    """The reverse of ``local``."""
+    layout = {"shape": sharded.shape, "stride": sharded.stride()}
+    return type(sharded.data).from_local(values, sharded.device_mesh, sharded.placements, **layout)
+
+
 def memory_order(param: Tensor) -> tuple[int, ...]:
     """The outputs, then the other dimensions from slowest to fastest, as in ``channels_last``."""
     dims = range(param.ndim)

@@ -121,7 +121,8 @@ def _load(directory: Path, model: nn.Module, optimizer: Optimizer, job: Job) -> 
         _models.require_fit(content, model, path)
         if handle is None and serialization.KEY in content["optimizer"]["param_groups"][0]:
             raise ValueError(
-                f"{path} is for a torch_pdopt optimizer, not {type(optimizer).__name__}"
+                f"{path} is for a torch_pdopt optimizer, not {type(optimizer).__name__}; load it "
+                "into that one, and convert it with its torch_state_dict()"
             )
         if handle is not None:
             try:
@@ -150,9 +151,11 @@ def _load(directory: Path, model: nn.Module, optimizer: Optimizer, job: Job) -> 
     except ValueError as error:
         _models.load_weights(model, weights)
         raise ValueError(f"{path} does not fit this optimizer: {error}") from error
+    if handle is not None:
+        handle.count_from(selection.save.step)
     if content["name"] == Save(selection.save.step, transport.world_size).name(transport.rank):
         _rng.restore(content["random_state"], _device(optimizer))
-    if handle is not None and why_inexact:
+    if handle is not None and why_inexact and job.rank == 0:
         warnings.warn(
             f"cannot resume exactly, since {why_inexact}. Restarting at step "
             f"{selection.save.step} from the mean weights and momentum of "

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from torch_pdopt._exchange.collectives import digest
-from torch_pdopt._flat import is_sharded, local
+from torch_pdopt._flat import is_sharded, local, shard_like
 
 _LARGE_BUFFER = 1 << 16
 
@@ -79,10 +79,7 @@ def load_weights(model: nn.Module, weights: dict[str, Any]) -> None:
     """``weights`` must have passed ``require_fit``."""
     for key, live in model.state_dict().items():
         if is_sharded(live) and key in weights:
-            shard: Tensor = weights[key].to(live.device)
-            weights[key] = live.from_local(
-                shard, live.device_mesh, live.placements, shape=live.shape, stride=live.stride()
-            )
+            weights[key] = shard_like(live, weights[key].to(live.device))
     model.load_state_dict(weights, strict=False)
 
 

@@ -11,6 +11,7 @@ from torch_pdopt._core.kernels import Scalar, Scratch, add_product, add_quotient
 from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer, PairwiseOptions
 from torch_pdopt._core.pairwise.rule import Buffers, Coefficients, Rule
 from torch_pdopt._core.settings import Settings
+from torch_pdopt._core.state.torch_format import Counterpart
 
 _COMMON_SHARE = 0.1
 """The part of ``h²`` that counts as common to all ranks, although the momentum does not show it."""
@@ -123,6 +124,12 @@ class PairwiseAdamW(PairwiseOptimizer):
     """
 
     _rule_class = _AdamWRule
+    _counterpart = Counterpart(
+        torch.optim.AdamW,
+        {"momentum_buffer": "exp_avg", "second_moment": "exp_avg_sq"},
+        counts_steps=True,
+        mark="amsgrad",
+    )
 
     def __init__(
         self,

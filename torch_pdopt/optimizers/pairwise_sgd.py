@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Unpack
 
+import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
@@ -9,6 +10,7 @@ from torch_pdopt._core.kernels import Scalar, Scratch, add
 from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer, PairwiseOptions
 from torch_pdopt._core.pairwise.rule import Buffers, Coefficients, Rule
 from torch_pdopt._core.settings import Settings
+from torch_pdopt._core.state.torch_format import Counterpart
 
 
 class _Scalars(NamedTuple):
@@ -97,6 +99,12 @@ class PairwiseSGD(PairwiseOptimizer):
     """
 
     _rule_class = _SGDRule
+    _counterpart = Counterpart(
+        torch.optim.SGD,
+        {"momentum_buffer": "momentum_buffer"},
+        counts_steps=False,
+        mark="dampening",
+    )
 
     def __init__(
         self,

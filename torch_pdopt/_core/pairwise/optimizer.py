@@ -26,8 +26,9 @@ from torch_pdopt._core.pairwise.tables import find_token_tables
 from torch_pdopt._core.schedule import RoundSchedule
 from torch_pdopt._core.settings import Settings, counted
 from torch_pdopt._core.state.bucket import Bucket
-from torch_pdopt._exchange import codecs
-from torch_pdopt._flat import Packing, is_sharded
+from torch_pdopt._core.state.torch_format import to_torch
+from torch_pdopt._exchange import codecs, collectives
+from torch_pdopt._flat import Packing, is_sharded, local
 from torch_pdopt.compress import Compressor, Quantize
 from torch_pdopt.compress._base import is_coarse, require_compressor
 from torch_pdopt.prox import ProxFunction
@@ -81,6 +82,24 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         """Stop watching the backward pass, and report what a GPU has yet to."""
         self._backward.stop()
         super().close()
+
+    @torch.no_grad()
+    def torch_state_dict(self) -> dict[str, Any]:
+        """A state for ``torch.optim.SGD`` or ``AdamW``, with the mean of the ranks' moments.
+
+        All ranks must call it. It goes with the weights that ``averaged()`` shows.
+        """
+        assert self._counterpart is not None
+        with self._collective("torch_state_dict()"):
+            self._refresh(self._members)
+            theirs = to_torch(self.param_groups, self.state, self._steps, self._counterpart)
+            entries, keys = (
+                map(theirs.state.__getitem__, self._shared_params),
+                self._counterpart.keys,
+            )
+            moments = [local(entry[k]) for entry in entries for k in keys.values() if k in entry]
+            collectives.average_(self._transport, moments)
+        return theirs.state_dict()
 
     def _configure(
         self,

@@ -1,0 +1,101 @@
+"""Between our ``state_dict`` and that of the ``torch.optim`` optimizer that a method mirrors."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_pdopt._core.checks import keywords
+from torch_pdopt._core.state import serialization
+from torch_pdopt._flat import is_sharded, local, shard_like
+from torch_pdopt._plain import plain
+
+_OURS = ("dual", "centering", "deflation", "prox", "consensus", "lr_peak", serialization.KEY)
+_IMPLEMENTATION = ("foreach", "fused", "capturable", "differentiable")
+
+
+class Counterpart(NamedTuple):
+    optimizer: type[torch.optim.Optimizer]
+    keys: Mapping[str, str]
+    """Its name for each of our buffers."""
+    counts_steps: bool
+    mark: str
+    """A setting that tells its groups from those of torch's other optimizers."""
+
+
+def is_foreign(state_dict: Any) -> bool:
+    try:
+        return "state" in state_dict and serialization.KEY not in state_dict["param_groups"][0]
+    except (KeyError, IndexError, TypeError):
+        return False
+
+
+def from_torch(
+    state_dict: dict[str, Any],
+    counterpart: Counterpart | None,
+    fixed: Mapping[str, Any],
+    record: dict[str, Any],
+) -> dict[str, Any]:
+    """The state that this rank would have saved, with a zero dual and no exchange behind it."""
+    method, groups = record["method"], state_dict["param_groups"]
+    if counterpart is None or any(counterpart.mark not in group for group in groups):
+        raise ValueError(
+            f"this is not the state_dict of a torch_pdopt optimizer, or of one that {method} can "
+            "continue. PairwiseSGD takes torch.optim.SGD's, and PairwiseAdamW takes AdamW's; "
+            "otherwise load only the model's weights, and let the optimizer start afresh"
+        )
+    saved = state_dict["state"]
+    ages = {index: int(entry.get("step", 0)) for index, entry in saved.items()}
+    step, names = max(ages.values(), default=0), counterpart.keys.items()
+    state = {
+        index: {
+            "joined": step - ages[index],
+            **{ours: local(entry[key]) for ours, key in names if entry.get(key) is not None},
+        }
+        for index, entry in saved.items()
+    }
+    settings = [_our_settings(group, method, fixed) for group in groups]
+    entries = sum(map(len, state.values()))
+    settings[0][serialization.KEY] = {
+        **record,
+        "format": serialization.FORMAT,
+        "entries": entries,
+        "step": step,
+        "bytes_sent": 0,
+    }
+    return {"state": state, "param_groups": settings}
+
+
+def _our_settings(group: dict[str, Any], method: str, fixed: Mapping[str, Any]) -> dict[str, Any]:
+    own = {name: value for name, value in group.items() if name not in _IMPLEMENTATION}
+    if not own["weight_decay"]:  # Adam without it is AdamW
+        own.pop("decoupled_weight_decay", None)
+    keywords.require_fixed(method, own, fixed)
+    own["lr_peak"] = max(float(own.get(name, 0)) for name in ("lr", "initial_lr", "max_lr"))
+    return {name: value for name, value in own.items() if name not in fixed}
+
+
+def to_torch(
+    groups: list[dict[str, Any]],
+    state: Mapping[Tensor, dict[str, Any]],
+    step: int,
+    counterpart: Counterpart,
+) -> torch.optim.Optimizer:
+    """That optimizer, with the same settings and with copies of the buffers."""
+    theirs = counterpart.optimizer(  # type: ignore[call-arg]
+        [
+            {k: v if k == "params" else plain(v) for k, v in group.items() if k not in _OURS}
+            for group in groups
+        ]
+    )
+    for param, entry in state.items():
+        if "joined" in entry:
+            for ours in entry.keys() & counterpart.keys.keys():
+                copy = entry[ours].clone()
+                copy = shard_like(param, copy) if is_sharded(param) else copy
+                theirs.state[param][counterpart.keys[ours]] = copy
+            if counterpart.counts_steps:
+                age = torch.tensor(step - entry["joined"], dtype=torch.float32, device="cpu")
+                theirs.state[param]["step"] = age
+    return theirs
