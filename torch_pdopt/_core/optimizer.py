@@ -26,7 +26,7 @@ from torch_pdopt._core.state.bucket import Bucket, State
 from torch_pdopt._core.state.layout import BucketedOptimizer
 from torch_pdopt._exchange import calls, collectives
 from torch_pdopt._exchange.communicator import Communicator, Stats
-from torch_pdopt._flat import Gradients, is_sharded
+from torch_pdopt._flat import Gradients, is_sharded, local
 from torch_pdopt._transport import Group, PeerError, Transport, connect
 from torch_pdopt.prox import ProxFunction
 
@@ -215,10 +215,11 @@ class DecentralizedOptimizer(BucketedOptimizer):
     def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
         """Hold the network-wide mean of the iterates, and of ``model``'s running statistics.
 
-        All ranks must enter it. Other buffers that differ take rank 0's values, with a warning.
-        Frozen and ``consensus=False`` parameters stay as they are. Everything is put back on exit.
+        All ranks must enter it. ``model`` is by default the constructor's. Other buffers that
+        differ take rank 0's values, with a warning. ``consensus=False`` parameters stay as they
+        are, and so do frozen ones. Everything is put back on exit, and a save inside is exact.
         """
-        was_averaging = self._averaging
+        was_averaging, model = self._averaging, self._model if model is None else model
         with self._collective("averaged()"), ExitStack() as stack:
             if model is not None:
                 levels.reshard(model)
@@ -226,6 +227,7 @@ class DecentralizedOptimizer(BucketedOptimizer):
             stack.enter_context(
                 averaging.holding_means(self._transport, self._to_average(model), model)
             )
+            averaging.warn_if_different(self._transport, self._left_as_they_are(model))
             self._averaging = True
             stack.callback(setattr, self, "_averaging", was_averaging)
             yield
@@ -259,7 +261,12 @@ class DecentralizedOptimizer(BucketedOptimizer):
             )
         self.synchronize()
         self._refresh(self._members)
-        return self._pack(super().state_dict(), self._save_extras())
+        packed = super().state_dict()
+        if self._averaging and self._copies_state:  # the caller's copy of the model is the mean
+            for index, param in enumerate(self._all_params):
+                if index in packed["state"] and (own := averaging.own_value(param)) is not None:
+                    packed["state"][index] = {**packed["state"][index], "own_weights": own}
+        return self._pack(packed, self._save_extras())
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume. All ranks must call it, each with the state that it saved.
@@ -306,8 +313,13 @@ class DecentralizedOptimizer(BucketedOptimizer):
         if self._steps_before_reset:
             record["steps_before_reset"] = self._steps_before_reset
         return serialization.pack(
-            packed, self.param_groups, self._point, record, self._copies_state
+            packed, self.param_groups, self._own_point, record, self._copies_state
         )
+
+    def _own_point(self, param: Tensor) -> Tensor:
+        point = self._point(param)
+        own = averaging.own_value(param) if point is param else None
+        return point if own is None else own
 
     @torch.no_grad()
     def _load(self, state_dict: dict[str, Any], portable_only: bool) -> None:
@@ -324,6 +336,9 @@ class DecentralizedOptimizer(BucketedOptimizer):
         serialization.load_settings(state_dict, self.param_groups)
         self._steps, self.stats.bytes_sent = step, record["bytes_sent"]
         self._steps_before_reset = record.get("steps_before_reset", 0)
+        for param, entry in state.items():
+            if "own_weights" in entry:
+                local(param).copy_(entry.pop("own_weights"))
         self.state = defaultdict(dict, state)
         self._prepare_loaded(self.state)
         if why_inexact and not portable_only:
@@ -387,14 +402,37 @@ class DecentralizedOptimizer(BucketedOptimizer):
             )
             self._unmanaged.watch(model)
 
+    def _kept_local(self, model: nn.Module | None) -> set[Tensor]:
+        ignored = set() if model is None else unmanaged.ignored_by_ddp(model)
+        return ignored.union(*(each._local_params for each in self._live))
+
     def _to_average(self, model: nn.Module | None) -> list[Tensor]:
-        if model is None:
-            return self._shared_params
-        spared = {*self._trainable, *unmanaged.ignored_by_ddp(model)}
-        spared.update(*(each._local_params for each in self._live))
-        others = (p for p in model.parameters() if p not in spared and not is_lazy(p))
-        held = ownership.Ownership.is_held
-        return self._shared_params + [p for p in others if p.requires_grad or held(p)]
+        """Also what was trained and then frozen, and what other optimizers train in ``model``."""
+        spared = {*self._trainable, *self._kept_local(model)}
+        others = dict.fromkeys([*self._all_params, *(() if model is None else model.parameters())])
+        trained = {param for each in self._live for param, entry in each.state.items() if entry}
+        return self._shared_params + [
+            param
+            for param in others
+            if param not in spared
+            and not is_lazy(param)
+            and (param.requires_grad or param in trained)
+        ]
+
+    def _left_as_they_are(self, model: nn.Module | None) -> dict[str, Tensor]:
+        """What ``averaged`` does not make equal, although the user has not asked for that."""
+        named = {p: f"parameter {index}" for index, p in enumerate(self._all_params)}
+        if model is not None:
+            named.update(
+                {t: name for name, t in (*model.named_parameters(), *model.named_buffers())}
+            )
+        spared = self._kept_local(model)
+        return {
+            name: tensor
+            for tensor, name in named.items()
+            if not (tensor in spared or is_lazy(tensor) or averaging.holds_mean(tensor))
+            and tensor.layout == torch.strided
+        }
 
     def _prepare_step(self) -> None:
         if self._averaging:

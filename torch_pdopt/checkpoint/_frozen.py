@@ -29,7 +29,7 @@ def _one_at_a_time(folder: Path) -> Iterator[None]:
 
 def split_off(folder: Path, model: nn.Module, own: Collection[Tensor]) -> Content:
     """Write the base unless ``folder`` has it, and return the rest as part of a rank's file."""
-    weights = _models.weights_of(model)
+    weights = _models.own_weights_of(model)
     base = {key: weights[key] for key in _models.frozen_keys(model, own)}
     if sum(tensor.nbytes for tensor in base.values()) < _WORTH_A_FILE:
         return {"model": weights}

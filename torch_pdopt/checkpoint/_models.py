@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_pdopt._core.ranks import averaging
 from torch_pdopt._exchange.collectives import digest
 from torch_pdopt._flat import is_sharded, local, shard_like
 
@@ -23,6 +24,15 @@ def unwrap(model: nn.Module) -> nn.Module:
 def weights_of(model: nn.Module) -> dict[str, Any]:
     weights = model.state_dict()
     weights.update({key: local(value) for key, value in weights.items()})
+    return weights
+
+
+def own_weights_of(model: nn.Module) -> dict[str, Any]:
+    """The same, but inside ``averaged`` this rank's values in place of the mean."""
+    weights, owns = weights_of(model), {}
+    for key, live in model.state_dict(keep_vars=True).items():
+        if isinstance(live, Tensor) and (own := averaging.own_value(live)) is not None:
+            weights[key] = owns.setdefault(live, own)  # tied weights stay tied
     return weights
 
 

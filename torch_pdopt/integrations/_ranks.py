@@ -96,9 +96,9 @@ def mean_model(model: nn.Module, optimizers: Iterable[Any]) -> Iterator[None]:
     """``averaged``, for a model that several optimizers may train. Nested, it waits for no one."""
     with ExitStack() as stack:
         if not _holds_mean(ours := decentralized(optimizers)):
-            for optimizer in ours:
-                stack.enter_context(optimizer.averaged())
-            stack.enter_context(averaging.holding_means(handles(ours)[0].job.transport, [], model))
+            for optimizer in ours[1:]:  # the first then averages the rest of the model, once
+                stack.enter_context(optimizer.averaged(nn.Module()))
+            stack.enter_context(ours[0].averaged(model))
             _in_mean_model.update(ours)
             stack.callback(_in_mean_model.difference_update, ours)
         yield
@@ -133,7 +133,7 @@ def own_state(
     ours = decentralized(optimizers)
     with states_without_copy(ours):
         states = [optimizer.state_dict() for optimizer in ours]
-    weights = model.state_dict()
+    weights = _models.own_weights_of(model)
     frozen = _models.frozen_keys(model, _own(ours))
     digests = {key: collectives.digest([weights[key]]) for key in frozen}
     alike = digests.keys() - collectives.differing_keys(everyone(), digests)

@@ -41,6 +41,7 @@ class DecentralizedStrategy(DDPStrategy):
 
     _resumed: dict[str, Any] | None = None
     _own: bytes | None = None
+    _mean_state: dict[str, Any] | None = None
     _requeue: Callable[[], Any] | None = None
     _signalled = False
 
@@ -110,7 +111,11 @@ class DecentralizedStrategy(DDPStrategy):
             optimizer.close()
 
     def lightning_module_state_dict(self) -> dict[str, Any]:
-        return _ranks.mean_state(self._module, self.optimizers, super().lightning_module_state_dict)
+        state = _ranks.mean_state(
+            self._module, self.optimizers, super().lightning_module_state_dict
+        )
+        self._mean_state = state if self._own else None
+        return state
 
     def _save_with_mean(
         self,
@@ -130,7 +135,7 @@ class DecentralizedStrategy(DDPStrategy):
             ):
                 type(trainer).save_checkpoint(trainer, filepath, weights_only, *args, **kwargs)
         finally:
-            self._own = None
+            self._own = self._mean_state = None
 
     def _own_state(self) -> bytes:
         local = {p for handle in _ranks.handles(self.optimizers) for p in handle.local_params}
@@ -147,6 +152,9 @@ class DecentralizedStrategy(DDPStrategy):
         if "optimizer_states" in checkpoint and self.world_size > 1:
             # Callbacks, hooks, data loaders, schedulers and loss scales may differ between ranks.
             entries = {key: checkpoint[key] for key in checkpoint if key not in _NOT_PER_RANK}
+            # A callback that averages the weights over time puts this rank's there.
+            if checkpoint["state_dict"] is not self._mean_state:
+                entries["state_dict"] = checkpoint["state_dict"]
             checkpoint[_KEY] = {
                 "format": _files.FORMAT,
                 "ranks": self._collect(self._own or self._own_state()),

@@ -51,10 +51,6 @@ class Ownership:
                 del self._holders[key]
         self._held.clear()
 
-    @classmethod
-    def is_held(cls, param: Tensor) -> bool:
-        return id(param) in cls._holders
-
 
 def refuse_flat_shards(params: Iterable[Tensor]) -> None:
     for param in params:

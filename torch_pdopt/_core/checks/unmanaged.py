@@ -21,7 +21,7 @@ def ignored_by_ddp(model: nn.Module) -> set[Tensor]:
     return ignored | {tensor for tensor in everything if getattr(tensor, "_ddp_ignored", False)}
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
@@ -29,7 +29,7 @@ def warn_if_averaging_ignored(model: nn.Module, shared: Collection[Tensor]) -> N
     averaged = ignored_by_ddp(model).intersection(shared)
     if names := [name for name, param in model.named_parameters() if param in averaged]:
         warnings.warn(
-            f"DDP would leave {_listed(names)} to each rank, but the optimizer averages them; put "
+            f"DDP would leave {listed(names)} to each rank, but the optimizer averages them; put "
             "them in a parameter group with consensus=False",
             stacklevel=2,
         )
@@ -74,7 +74,7 @@ class UnmanagedWeights:
         if moving := [name for name in sums if sums[name] != before.get(name, sums[name])]:
             self._warned = True
             warnings.warn(
-                f"something else trains {_listed(moving)}, so nothing keeps these weights together "
+                f"something else trains {listed(moving)}, so nothing keeps these weights together "
                 "across the ranks, as DDP would. Give them to a torch_pdopt optimizer; to let each "
                 "rank keep its own, use a group with consensus=False",
                 stacklevel=2,

@@ -10,11 +10,14 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
 from torch_pdopt._core.checks.inspection import trainable
-from torch_pdopt._core.checks.unmanaged import ignored_by_ddp
+from torch_pdopt._core.checks.unmanaged import ignored_by_ddp, listed
 from torch_pdopt._exchange import collectives
 from torch_pdopt._flat import local
-from torch_pdopt._host import HostCopy, piece_size
+from torch_pdopt._host import HostCopy, piece_size, pieces
 from torch_pdopt._transport import Transport
+
+_own_values: dict[Tensor, HostCopy] = {}
+"""This rank's values of the tensors that hold a mean just now."""
 
 
 def share_weights(transport: Transport, groups: list[dict[str, Any]]) -> None:
@@ -118,6 +121,10 @@ def holding_means(
     averaged, others = _to_unify(transport, params, model)
     size = piece_size(tensors := averaged + others)
     originals = [HostCopy(tensor, size) for tensor in tensors]
+    outermost = {
+        t: kept for t, kept in zip(tensors, originals, strict=True) if t not in _own_values
+    }
+    _own_values.update(outermost)
     try:
         collectives.average_(transport, averaged)
         collectives.broadcast_(transport, others)
@@ -125,6 +132,36 @@ def holding_means(
     finally:
         for tensor, original in zip(tensors, originals, strict=True):
             original.restore_(tensor)
+        for tensor in outermost:
+            del _own_values[tensor]
+
+
+def holds_mean(tensor: Tensor) -> bool:
+    return local(tensor) in _own_values
+
+
+def own_value(tensor: Tensor) -> Tensor | None:
+    """What ``tensor`` will hold again after ``holding_means``, on the host; if it is inside one."""
+    kept = _own_values.get(local(tensor))
+    return None if kept is None or not tensor.numel() else kept.tensor()
+
+
+def warn_if_different(transport: Transport, tensors: Mapping[str, Tensor]) -> None:
+    """Compares two sums of each, as hashing a large frozen model would take longer than a test."""
+    if transport.world_size == 1:
+        return
+    size, sums = piece_size(tensors.values()), {}
+    for name, tensor in tensors.items():
+        parts = (part.float() for part in pieces(local(tensor).detach(), size))
+        sums[name] = sum(torch.stack([part.sum(), part.square().sum()]) for part in parts)
+    facts = {name: f"{tensors[name].shape} {torch.as_tensor(sums[name]).tolist()}" for name in sums}
+    if names := collectives.differing_keys(transport, facts):
+        warnings.warn(
+            f"averaged() leaves {listed(names)} different on each rank. If they should be equal, "
+            "pass model= to the optimizer; if not, put them in a group with consensus=False, or "
+            "list them in the model's _ddp_params_and_buffers_to_ignore",
+            stacklevel=2,
+        )
 
 
 def disagreement(
