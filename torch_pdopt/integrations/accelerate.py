@@ -1,13 +1,16 @@
 """Train with Hugging Face Accelerate on several ranks, without DDP's all-reduce."""
 
+import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from accelerate import Accelerator
-from torch import nn
+from torch import Tensor, nn
 
+from torch_pdopt._exchange import collectives
+from torch_pdopt._plain import plain
 from torch_pdopt.checkpoint import _files
 from torch_pdopt.integrations import _ranks
 
@@ -73,12 +76,12 @@ class DecentralizedAccelerator(Accelerator):
         models, optimizers, _ = self._parts
         with _ranks.mean_model(models, optimizers), _ranks.states_without_copy(optimizers):
             directory = super().save_state(*args, **kwargs)
-        registered = _files.dumps([each.state_dict() for each in self._custom_objects])
+        registered = _files.dumps([plain(each.state_dict()) for each in self._custom_objects])
         own = {**_ranks.own_state(*self._parts), "registered": _ranks.to_tensor(registered)}
         _ranks.write(directory, own)
         return directory
 
-    def load_state(self, *args: Any, **kwargs: Any) -> None:
+    def load_state(self, input_dir: Any = None, load_kwargs: Any = None, **kwargs: Any) -> None:
         models, optimizers, companions = self._parts
         own = None
 
@@ -89,13 +92,24 @@ class DecentralizedAccelerator(Accelerator):
 
         try:
             with self.register_load_state_pre_hook(find_own_state):
-                super().load_state(*args, **kwargs)
+                super().load_state(input_dir, load_kwargs, **kwargs)
         finally:
             self._optimizers[:] = optimizers
         if own is not None:
             _ranks.restore(own, models, optimizers, companions)
         if own is not None and "registered" in own:
-            # As trustingly as Accelerate has just loaded rank 0's.
-            states = _ranks.from_tensor(own["registered"], weights_only=False)
-            for each, state in zip(self._custom_objects, states, strict=True):
-                each.load_state_dict(state)
+            weights_only = (load_kwargs or {}).get("weights_only") is not False
+            self._load_registered(own["registered"], weights_only)
+
+    def _load_registered(self, saved: Tensor, weights_only: bool) -> None:
+        with collectives.raise_on_all_ranks(_ranks.everyone()):
+            try:
+                states = _ranks.from_tensor(saved, weights_only)
+            except pickle.UnpicklingError as error:
+                raise ValueError(
+                    "the state of a registered object holds more than tensors and plain data; "
+                    "allow its classes with torch.serialization.add_safe_globals, or if you trust "
+                    'the checkpoint, pass load_kwargs={"weights_only": False}'
+                ) from error
+        for each, state in zip(self._custom_objects, states, strict=True):
+            each.load_state_dict(state)

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
+import transformers
 from transformers import Trainer, TrainerCallback, TrainingArguments
 from transformers.trainer_callback import ExportableState
 from transformers.trainer_jit_checkpoint import JITCheckpointCallback
@@ -16,6 +17,33 @@ from torch_pdopt.optimizers.pairwise_adamw import PairwiseAdamW
 from torch_pdopt.optimizers.pairwise_sgd import PairwiseSGD
 
 __all__ = ["DecentralizedTrainer"]
+
+_OVERRIDDEN = {
+    "_init_training_state": "resume_from_checkpoint",
+    "_load_callback_state": "self",
+    "_save_optimizer_and_scheduler": "self output_dir",
+    "_load_optimizer_and_scheduler": "self checkpoint",
+    "_load_scaler": "self checkpoint",
+}
+"""The Trainer's private methods, and their parameters; of the first, the one that is read."""
+
+
+def _require_known_trainer() -> None:
+    """An override that is no longer called would make a resume inexact without a word."""
+    functions = [inspect.unwrap(f) for _, f in inspect.getmembers(Trainer, inspect.isfunction)]
+    called = {name for function in functions for name in function.__code__.co_names}
+    for name, wanted in _OVERRIDDEN.items():
+        found = [*inspect.signature(getattr(Trainer, name, lambda: None)).parameters]
+        if name not in called or not (found == wanted.split() or wanted in found[1:]):
+            raise RuntimeError(
+                f"Trainer.{name} has changed in transformers {transformers.__version__}, and "
+                "DecentralizedTrainer relies on it; upgrade torch_pdopt, or use transformers 5.27"
+            )
+
+
+def _settings_of(args: TrainingArguments) -> dict[str, Any]:
+    betas = (args.adam_beta1, args.adam_beta2)
+    return {"lr": args.learning_rate, "betas": betas, "eps": args.adam_epsilon}
 
 
 def _unmoved(prepare: Callable[..., Any], optimizer: Any, device_placement: Any = None) -> Any:
@@ -42,6 +70,7 @@ class DecentralizedTrainer(Trainer):
     """A ``Trainer`` that leaves the model unwrapped, and by default uses ``PairwiseAdamW``.
 
     For other settings or another method, pass ``optimizer_cls_and_kwargs`` or ``optimizers``.
+    The former adds to the arguments' learning rate, betas and epsilon.
     Evaluations and checkpoints see the mean model, and ``train()`` leaves it on every rank. A
     checkpoint also has a file for each rank, so that ``resume_from_checkpoint`` is exact.
     """
@@ -50,6 +79,7 @@ class DecentralizedTrainer(Trainer):
     _own: dict[str, Any] | None = None
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
+        _require_known_trainer()
         super().__init__(*args, **kwargs)
         handler: Any = self.callback_handler
         handler.call_event = partial(self._call_event, handler.call_event)
@@ -72,8 +102,7 @@ class DecentralizedTrainer(Trainer):
             return PairwiseSGD, {"lr": args.learning_rate}
         if name not in ("adamw_torch", "adamw_torch_fused"):
             raise ValueError(f"optim={name!r} has no pairwise counterpart; use adamw_torch or sgd")
-        betas = (args.adam_beta1, args.adam_beta2)
-        return PairwiseAdamW, {"lr": args.learning_rate, "betas": betas, "eps": args.adam_epsilon}
+        return PairwiseAdamW, _settings_of(args)
 
     def create_accelerator_and_postprocess(self) -> None:
         super().create_accelerator_and_postprocess()
@@ -86,7 +115,14 @@ class DecentralizedTrainer(Trainer):
         accelerator.no_sync = lambda model: _ranks.no_sync([self.optimizer])
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
-        optimizer = super().create_optimizer(*args, **kwargs)
+        if (given := self.optimizer_cls_and_kwargs) is not None:
+            taken = inspect.signature(given[0]).parameters
+            implied = {k: v for k, v in _settings_of(self.args).items() if k in taken}
+            self.optimizer_cls_and_kwargs = given[0], implied | given[1]
+        try:
+            optimizer = super().create_optimizer(*args, **kwargs)
+        finally:
+            self.optimizer_cls_and_kwargs = given  # a search may change the arguments
         _ranks.require_decentralized(optimizer, "DecentralizedTrainer")
         _ranks.share_constants(self._network)
         _ranks.attach(self._network, [optimizer])
