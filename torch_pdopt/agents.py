@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_pdopt._exchange import calls, collectives
 from torch_pdopt._transport import connect
+from torch_pdopt._transport.launch import place_of_loader_worker
 
 __all__ = ["average_", "gather", "rank", "world_size"]
 
@@ -19,12 +20,12 @@ Value = TypeVar("Value")
 
 def rank() -> int:
     """This agent's rank."""
-    return connect().rank
+    return place[0] if (place := place_of_loader_worker()) else connect().rank
 
 
 def world_size() -> int:
     """The number of agents."""
-    return connect().world_size
+    return place[1] if (place := place_of_loader_worker()) else connect().world_size
 
 
 def gather(value: Value, *, data_only: bool = False) -> list[Value]:

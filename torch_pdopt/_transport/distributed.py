@@ -38,6 +38,9 @@ _failed: set[int] = set()
 _queues_by_group: weakref.WeakKeyDictionary[Any, deque[Any]] = weakref.WeakKeyDictionary()
 """By process group."""
 
+_model_devices: weakref.WeakKeyDictionary[Any, torch.device] = weakref.WeakKeyDictionary()
+"""NCCL would open a second communicator for the current device, if the model is on another."""
+
 _aliases: weakref.WeakValueDictionary[int, Tensor] = weakref.WeakValueDictionary()
 
 
@@ -122,10 +125,19 @@ class _Batch(Transfer):
                     work.wait()  # NCCL: a timeout here would block the host
             except RuntimeError as error:
                 timed_out = time.monotonic() >= deadline - 0.01
-                reason = f"timed out after {self.timeout:g} s" if timed_out else "connection lost"
+                reason = f"timed out after {self.timeout:g} s" if timed_out else _lost(error)
                 raise TransferError(peers, reason) from error
         if self.failure is not None:
             raise self.failure
+
+
+def _in_brief(error: Exception) -> str:
+    """The backend's own words, on one line and without its C++ stack."""
+    return " ".join(str(error).partition("\nException raised from")[0].split())
+
+
+def _lost(error: Exception) -> str:
+    return f"connection lost: {_in_brief(error)}"
 
 
 def _wait_on_host(wait: Callable[[], Any]) -> None:
@@ -154,7 +166,8 @@ class DistributedTransport(Transport):
         config = str(dist.get_backend_config(group))
         self._backends = dict(entry.split(":") for entry in config.split(","))
         if "cpu" not in self._backends:
-            self.control_device = torch.device("cuda", torch.cuda.current_device())
+            current = torch.device("cuda", torch.cuda.current_device())
+            self.control_device = _model_devices.get(self._group, current)
         self.timeout = _timeout_of(self._backend(self.control_device.type)).total_seconds()
         self._nccl = self._backend("cuda") if self._backends.get("cuda") == "nccl" else None
         self.recent_queues = _queues_by_group.setdefault(
@@ -172,7 +185,7 @@ class DistributedTransport(Transport):
 
     def use_device(self, device: torch.device | None) -> None:
         if device is not None and device.type == self.control_device.type:
-            self.control_device = device
+            self.control_device = _model_devices[self._group] = device
 
     def _backend(self, device_type: str) -> Any:
         return self._group._get_backend(torch.device(device_type))
@@ -273,13 +286,13 @@ class DistributedTransport(Transport):
             start = self._group.send if sending else self._group.recv
             try:
                 work = start([tensor], peer, self._tag)
-            except RuntimeError:
-                batch.failure = TransferError([peer], "connection lost")
+            except RuntimeError as error:
+                batch.failure = TransferError([peer], _lost(error))
             else:
                 batch.works.append(([peer], work, True))
 
     def _collective(self, run: Callable[..., Any], options: Any, *tensors: Any) -> None:
-        options.timeout = timedelta(seconds=self.timeout)
+        options.timeout, deadline = timedelta(seconds=self.timeout), time.monotonic() + self.timeout
         try:
             with self._watched():
                 work = run(*tensors, options)
@@ -289,6 +302,10 @@ class DistributedTransport(Transport):
                 work.wait()  # this orders the calling thread's stream
         except RuntimeError as error:
             _failed.add(self._tag)
+            if time.monotonic() < deadline - 0.01:
+                raise PeerError(
+                    f"rank {self.rank} could not reach the others: {_in_brief(error)}"
+                ) from error
             raise PeerError(
                 f"rank {self.rank} waited in vain for the others (timeout {self.timeout:g} s). One "
                 "has died, stalled or taken a different number of steps, or only some ranks made "

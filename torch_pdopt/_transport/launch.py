@@ -3,6 +3,7 @@
 import atexit
 import faulthandler
 import json
+import multiprocessing
 import os
 import secrets
 import sys
@@ -13,6 +14,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch.distributed.distributed_c10d import _abort_process_group
+from torch.utils.data import get_worker_info
 
 from torch_pdopt._transport import distributed
 from torch_pdopt._transport.base import PeerError
@@ -22,6 +24,19 @@ _LOCAL_RANK_VARIABLES = ("LOCAL_RANK", "SLURM_LOCALID", "OMPI_COMM_WORLD_LOCAL_R
 _ABORT_SECONDS = 20.0
 
 
+def place_of_loader_worker() -> tuple[int, int] | None:
+    """In a spawned worker of a launched job, the rank and world size of the process it serves.
+
+    Such a worker inherits the launcher's variables but not the process group. It also runs the
+    script's top level again, before it knows that it is a worker.
+    """
+    is_starting = getattr(multiprocessing.current_process(), "_inheriting", False)
+    is_worker = (is_starting or get_worker_info() is not None) and not dist.is_initialized()
+    if is_worker and {"RANK", "WORLD_SIZE"} <= os.environ.keys():
+        return int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    return None
+
+
 def ensure_initialized() -> bool:
     """Join the launcher's job if there is one. False means that this process is alone."""
     if dist.is_available() and dist.is_initialized():
@@ -29,6 +44,11 @@ def ensure_initialized() -> bool:
     sizes = [int(os.environ[name]) for name in _SIZE_VARIABLES if name in os.environ]
     if not sizes or sizes[0] == 1:
         return False
+    if place_of_loader_worker():
+        raise RuntimeError(
+            "a data loader's worker has no process group, so it cannot talk to other ranks; make "
+            "this call in the main process, under `if __name__ == '__main__'`"
+        )
     if not {"RANK", "WORLD_SIZE", "MASTER_ADDR", "MASTER_PORT"} <= os.environ.keys():
         raise RuntimeError(
             f"this process is one of {sizes[0]} but has no process group: launch it with torchrun, "
