@@ -16,7 +16,12 @@ from torch_pdopt._core.overlapped.optimizer import GraphOptimizer
 from torch_pdopt._output import RandomIterate
 from torch_pdopt._transport import PeerError
 from torch_pdopt._transport.in_process import simulate
-from torch_pdopt.checkpoint import load_checkpoint, prune_checkpoints, save_checkpoint
+from torch_pdopt.checkpoint import (
+    load_checkpoint,
+    prune_checkpoints,
+    save_checkpoint,
+    save_on_failure,
+)
 from torch_pdopt.optimizers.compressed_pd import CompressedPD
 from torch_pdopt.optimizers.constrained_pda import ConstrainedPDA
 from torch_pdopt.optimizers.dictionary_pda import DictionaryPDA
@@ -62,6 +67,7 @@ __all__ = [
     "prox",
     "prune_checkpoints",
     "save_checkpoint",
+    "save_on_failure",
     "simulate",
     "solvers",
     "theory",

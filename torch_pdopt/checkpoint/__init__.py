@@ -2,6 +2,8 @@
 
 import os
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +22,9 @@ from torch_pdopt.checkpoint import _files, _frozen, _models, _recovery
 from torch_pdopt.checkpoint._files import FORMAT as FORMAT
 from torch_pdopt.checkpoint._files import Content, Save, prune_checkpoints
 from torch_pdopt.checkpoint._index import CheckpointIndex, Selection
+from torch_pdopt.checkpoint._signals import Termination
 
-__all__ = ["load_checkpoint", "prune_checkpoints", "save_checkpoint"]
+__all__ = ["load_checkpoint", "prune_checkpoints", "save_checkpoint", "save_on_failure"]
 
 
 def _job(optimizer: Optimizer) -> Job:
@@ -67,6 +70,41 @@ def save_checkpoint(
         return _write(directory, model, optimizer, {"optimizer": state}, extra)
     rescue = {"optimizer": handle.rescue_state(), "rescue": True}
     return _write(directory, model, optimizer, rescue, extra)
+
+
+@contextmanager
+def save_on_failure(
+    directory: str | os.PathLike[str],
+    model: nn.Module,
+    optimizer: Optimizer,
+    extra: Callable[[], dict[str, Any]] = dict,
+) -> Iterator[None]:
+    """Around a training loop: if a peer is lost or SIGTERM comes, save what a restart can use.
+
+    When one rank dies, torchrun sends the others SIGTERM, often before they have noticed. Here
+    that raises a ``PeerError``. The error goes on after the save, which no SIGTERM interrupts.
+
+    Args:
+        extra: gives the keywords for ``save_checkpoint``, as they are at the failure.
+
+    Example::
+
+        with save_on_failure("checkpoints", model, optimizer, lambda: {"epoch": epoch}):
+            for epoch in range(first_epoch, epochs):
+                ...
+    """
+    if (handle := OptimizerHandle.of(optimizer)) is None:
+        raise TypeError(f"save_on_failure needs a torch_pdopt optimizer, got {type(optimizer)}")
+    with (termination := Termination()).handled():
+        try:
+            try:
+                yield
+            finally:  # a signal up to this line is still caught below
+                termination.armed = False
+        except PeerError as error:
+            handle.give_up(error)
+            save_checkpoint(directory, model, optimizer, **extra())
+            raise
 
 
 def _write(
