@@ -9,17 +9,94 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from torch_pdopt import _rng
+from torch_pdopt._plain import plain_number
 
 __all__ = ["Coordinate", "Estimator", "Gaussian"]
 
 _CHUNK_VALUES = 1 << 16
+_MU_IN_16_BITS = 1e-3  # a root of their epsilon would be larger than most weights
+
+
+class _AutocastDetector(TorchFunctionMode):
+    """A closure usually enters autocast by itself, so that only its operators can tell."""
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self._device_type, self.found = device.type, False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.found = self.found or torch.is_autocast_enabled(self._device_type)
+        return func(*args, **(kwargs or {}))
+
+
+class _Differences:
+    """The finite differences of one estimate. Only its first evaluation counts in BatchNorm.
+
+    Attributes:
+        noisy: whether the function draws random numbers, once it has been called.
+    """
+
+    def __init__(
+        self,
+        estimator: "Estimator",
+        at_point: Callable[[], Tensor],
+        device: torch.device,
+        eps: float,
+    ) -> None:
+        self._estimator, self._device = estimator, device
+        self._buffers: list[tuple[Tensor, Tensor]] | None = None
+        self._moved, self.noisy, detector = False, False, _AutocastDetector(device)
+        if not estimator.central:
+            with nullcontext() if estimator.mu else detector:
+                self._base = self._evaluate(at_point)[0]
+        root = eps ** (1 / 3 if estimator.central else 1 / 2)
+        self.mu = estimator.mu or (_MU_IN_16_BITS if detector.found or eps > 1e-4 else root)
+
+    def _evaluate(self, function: Callable[[], Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """The values, and the random state that they started from."""
+        is_first, module = self._buffers is None, self._estimator.module
+        before = _rng.snapshot(self._device) if is_first or self.noisy else []
+        values = function()
+        if is_first:
+            self.noisy = not all(map(torch.equal, before, _rng.snapshot(self._device)))
+            self._buffers = [] if module is None else [(b, b.clone()) for b in module.buffers()]
+        return values, before
+
+    def rises(self, shifted: Callable[[float], Tensor]) -> Tensor:
+        """``μ`` times the slopes. ``shifted(t)`` evaluates at ``t`` times the directions."""
+        ahead, before = self._evaluate(lambda: shifted(self.mu))
+        if self.noisy:
+            _rng.restore(before, self._device)
+        if self._estimator.central:
+            rises = (ahead - shifted(-self.mu)) / 2
+        else:  # a function that draws nothing needs its value at the point only once
+            rises = ahead - (shifted(0.0) if self.noisy else self._base)
+        self._moved = self._moved or bool(rises.any())
+        return rises
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: object, *_: object) -> None:
+        for buffer, saved in self._buffers or ():
+            buffer.copy_(saved)
+        if not (self._moved or error):
+            warnings.warn(
+                f"every finite difference with mu={self.mu:.3g} was zero: the loss is flat here, "
+                "or mu is lost to rounding; raise mu, or compute the loss in a wider dtype",
+                stacklevel=3,
+            )
 
 
 @dataclass(frozen=True)
@@ -28,8 +105,10 @@ class Estimator(ABC):
 
     Args:
         mu: the length of a difference. By default the square root (if central, the cube root)
-            of the parameters' machine epsilon.
-        central: use ``(H(x + μφ) − H(x − μφ)) / 2μ`` in place of the forward difference.
+            of the parameters' machine epsilon; but 0.001 for 16-bit weights, and for forward
+            differences under autocast.
+        central: use ``(H(x + μφ) − H(x − μφ)) / 2μ`` in place of the forward difference. The
+            step then returns the mean of its first two values, and never evaluates ``H(x)``.
         batch: evaluate up to this many points per call. The closure then takes a dict from each
             parameter to a stack of its values, and returns one loss per point.
         module: the model, so that the probes do not count in its BatchNorm statistics.
@@ -69,39 +148,22 @@ class Estimator(ABC):
         ``step`` and ``rank`` select the random directions. ``eps`` is the precision that the
         function works in, if that is coarser than the point's.
         """
-        mu = self.mu or (eps or torch.finfo(point.dtype).eps) ** (1 / 3 if self.central else 1 / 2)
-        before = _rng.snapshot(point.device)
-        base = function(point[None])
-        # A function that draws nothing needs its value at the point only once.
-        noisy = not all(map(torch.equal, before, _rng.snapshot(point.device)))
-        buffers = [(b, b.clone()) for b in self.module.buffers()] if self.module is not None else []
+        eps, total, count = eps or torch.finfo(point.dtype).eps, torch.zeros_like(point), 0
 
-        def differences(probes: Tensor) -> Tensor:
-            state = _rng.snapshot(point.device) if noisy else None
-            ahead = function(point + probes)
-            if state is not None:
-                _rng.restore(state, point.device)
-            if self.central:
-                return (ahead - function(point - probes)) / 2
-            return ahead - (function(point.expand_as(probes)) if noisy else base)
+        def shifted(directions: Tensor, length: float) -> Tensor:
+            return function(point + length * directions)
 
-        total, count, moved = torch.zeros_like(point), 0, False
-        # Without a batch, a noisy function must see the two points of a pair back to back.
-        rows = self.batch or (1 if noisy else max(1, _CHUNK_VALUES // len(point)))
-        try:
-            for directions in self._directions(point, rows, step, rank):
-                rises = differences(mu * directions)
-                total.addmv_(directions.T, rises.to(point), alpha=1 / mu)
-                count, moved = count + len(directions), moved or bool(rises.any())
-        finally:
-            for buffer, saved in buffers:
-                buffer.copy_(saved)
-        if not moved:
-            warnings.warn(
-                f"every finite difference with mu={mu:.3g} was zero: the loss is flat here, "
-                "or mu is lost to rounding; raise mu, or compute the loss in a wider dtype",
-                stacklevel=2,
-            )
+        with _Differences(self, lambda: function(point[None]), point.device, eps) as differences:
+            rows = self.batch or (1 if differences.noisy else max(1, _CHUNK_VALUES // len(point)))
+            for rest in self._directions(point, rows, step, rank):
+                while len(rest):
+                    # Without a batch, a noisy function must see the two points of a pair back to
+                    # back; and central differences learn only from their first pair if it is noisy.
+                    alone = not self.batch and (differences.noisy or (self.central and not count))
+                    directions, rest = rest.tensor_split([1 if alone else len(rest)])
+                    rises = differences.rises(partial(shifted, directions))
+                    total.addmv_(directions.T, rises.to(point), alpha=1 / differences.mu)
+                    count += len(directions)
         return self._combine(total, count)
 
 
@@ -124,6 +186,8 @@ class Gaussian(Estimator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        for name in ("samples", "seed"):
+            object.__setattr__(self, name, plain_number(getattr(self, name)))
         if not isinstance(self.samples, int) or self.samples < 1:
             raise ValueError(f"samples must be a positive integer, got {self.samples!r}")
 
@@ -131,8 +195,7 @@ class Gaussian(Estimator):
         if self.directions is not None:
             yield from self.directions(step).to(point).split(rows)
             return
-        seed = np.random.SeedSequence([self.seed % 2**64, rank, step]).generate_state(1, np.uint64)
-        generator = torch.Generator(point.device).manual_seed(int(seed[0]))
+        generator = self._generator(point.device, rank, step)
         for done in range(0, self.samples, rows):
             yield point.new_empty(min(rows, self.samples - done), len(point)).normal_(
                 generator=generator
@@ -140,6 +203,46 @@ class Gaussian(Estimator):
 
     def _combine(self, total: Tensor, count: int) -> Tensor:
         return total / count
+
+    def _generator(self, device: torch.device, *key: int) -> torch.Generator:
+        seed = np.random.SeedSequence([self.seed % 2**64, *key]).generate_state(1, np.uint64)
+        return torch.Generator(device).manual_seed(int(seed[0]))
+
+    def _works_in_place(self, size: int) -> bool:
+        return size > _CHUNK_VALUES and self.batch is None and self.directions is None
+
+    def _estimate_in_place(
+        self,
+        function: Callable[[], Tensor],
+        pieces: list[tuple[Tensor, Tensor]],
+        step: int,
+        rank: int,
+        eps: float,
+    ) -> None:
+        """For a large model, where no whole direction is ever held: each is drawn again at need.
+
+        ``pieces`` pairs each piece of the weights with a copy of it. The weights are restored from
+        the copies, which then become the estimate.
+        """
+        device = pieces[0][1].device
+
+        def direction(number: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+            generator = self._generator(device, rank, step, number)
+            for live, copy in pieces:
+                yield live, copy, copy.new_empty(copy.shape).normal_(generator=generator)
+
+        def shifted(number: int, length: float) -> Tensor:
+            for live, copy, part in direction(number):
+                live.copy_(torch.add(copy, part, alpha=length, out=part))
+            return function()
+
+        with _Differences(self, function, device, eps) as differences:
+            rises = [float(differences.rises(partial(shifted, j))) for j in range(self.samples)]
+        for live, copy in pieces:
+            live.copy_(copy), copy.zero_()
+        for number, rise in enumerate(rises):
+            for _, total, part in direction(number):
+                total.add_(part, alpha=rise / differences.mu / self.samples)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """The user's closure as a function of one flat vector, for inner solvers and estimators."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -12,10 +13,12 @@ from torch_pdopt._core.gradients.finite import NotFiniteError, is_finite
 from torch_pdopt._core.proximal import apply_prox
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._flat import Gradients
-from torch_pdopt.estimators import Estimator
+from torch_pdopt._host import pieces
+from torch_pdopt.estimators import Estimator, Gaussian
 from torch_pdopt.solvers import Solver, Subproblem
 
 Closure = Callable[..., Any]
+_PIECE = 1 << 20
 
 
 def require_closure(closure: Closure | None, method: str) -> Closure:
@@ -48,15 +51,27 @@ class Objective:
 
     def __init__(self, buckets: list[Bucket], closure: Closure) -> None:
         self._buckets, self._closure = buckets, closure
-        self.start = self.join([bucket.read() for bucket in buckets])
-        self.first_loss: Any = None
+        dtype = functools.reduce(torch.promote_types, (bucket.dtype for bucket in buckets))
+        sizes = [bucket.numel for bucket in buckets]
+        self.start = torch.empty(sum(sizes), dtype=dtype, device=buckets[0].device)
+        for bucket, part in zip(buckets, self.start.split(sizes), strict=True):
+            fits = (part.dtype, part.device) == (bucket.dtype, bucket.device)
+            part.copy_(bucket.read(part if fits else None))
+        self._losses: list[Any] = []  # the first two
+        self._is_central = self._is_restored = False
         self._random_state = _rng.snapshot(self.start.device)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._move_to(self.start)
+        if not self._is_restored:
+            self._move_to(self.start)
+
+    @property
+    def first_loss(self) -> Any:
+        """The loss at the start. Central differences know it only from their first pair."""
+        return sum(self._losses) / 2 if self._is_central else next(iter(self._losses), None)
 
     def join(self, flats: list[Tensor]) -> Tensor:
         return torch.cat([flat.to(self._buckets[0].device) for flat in flats])
@@ -71,10 +86,10 @@ class Objective:
     def _move_to(self, vector: Tensor) -> None:
         for bucket, part in zip(self._buckets, self.split(vector), strict=True):
             bucket.write(part)
+        torch.clear_autocast_cache()  # the caller's autocast would keep the old weights
 
     def _record(self, loss: Any) -> float:
-        if self.first_loss is None:
-            self.first_loss = loss
+        self._losses += [loss] if len(self._losses) < 2 else []
         return finite_value(loss)
 
     def loss_and_gradient(self, vector: Tensor) -> tuple[float, Tensor]:
@@ -107,15 +122,34 @@ class Objective:
                 f"a batched closure must return one value for each of the {len(points)} points, "
                 f"got shape {tuple(values.shape)}"
             )
-        self.first_loss = values[0] if self.first_loss is None else self.first_loss
         finite_value(values.abs().max())
+        self._record(values[0])
         return values.cpu().double()  # MPS has no float64
 
     def estimate(self, estimator: Estimator, rank: int, step: int) -> Tensor:
         """The gradient from values alone. Runs under the caller's ``no_grad``."""
         values = self._values if estimator.batch is None else self._batched_values
         eps = max(torch.finfo(bucket.params[0].dtype).eps for bucket in self._buckets)
-        return estimator.estimate(values, self.start, step=step, rank=rank, eps=eps)
+        self._is_central = estimator.central
+        if not (isinstance(estimator, Gaussian) and estimator._works_in_place(len(self.start))):
+            return estimator.estimate(values, self.start, step=step, rank=rank, eps=eps)
+        estimator._estimate_in_place(self._value, self._pieces(), step, rank, eps)
+        self._is_restored = True
+        return self.start
+
+    def _pieces(self) -> list[tuple[Tensor, Tensor]]:
+        """Each piece of each parameter, with that piece of ``start``."""
+        parts = self.start.split([bucket.numel for bucket in self._buckets])
+        return [
+            pair
+            for bucket, part in zip(self._buckets, parts, strict=True)
+            for param, view in zip(bucket.params, bucket.views(part), strict=True)
+            for pair in zip(pieces(param.detach(), _PIECE), pieces(view, _PIECE), strict=True)
+        ]
+
+    def _value(self) -> Tensor:
+        torch.clear_autocast_cache()
+        return torch.tensor(self._record(self._closure()), dtype=torch.float64, device="cpu")
 
     def subproblem(
         self, centers: list[Tensor], step_sizes: list[float], proxes: list[Any]

@@ -302,7 +302,10 @@ class GraphOptimizer(DecentralizedOptimizer):
         if self._handshake_done:
             return
         for bucket in self._buckets:
-            bucket.iterate.copy_(self._read_iterate(bucket))
+            if "velocity" in bucket.buffers:
+                bucket.iterate.copy_(self._read_iterate(bucket))
+            else:
+                bucket.read(out=bucket.iterate)
             if bucket.joined == self._steps and "anchor" in bucket.buffers:
                 bucket.buffers["anchor"].copy_(bucket.iterate)
         proposals = [group["previous"]["dual_step"] for group in self.param_groups]
