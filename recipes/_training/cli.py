@@ -63,6 +63,8 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
         help="talk to one neighbour per step",
     )
     add("--compressor", metavar="NAME[:VALUE]", help=optimizers.COMPRESSOR_EXAMPLES)
+    add("--mu", type=positive_number, help="zone: the length of a finite difference")
+    add("--samples", type=positive, help="zone: directions per step; by default 16")
     add("--step-in-backward", action="store_true", help="pairwise: exchange during backward")
     add("--compile", action="store_true", help="torch.compile the optimizer's update")
     add("--timeout", type=float, metavar="SECONDS", help="how long to wait for a neighbour")
@@ -119,8 +121,14 @@ def parse(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> argpar
     return args
 
 
+def _as_typed(value: Any) -> str:
+    return " ".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
 def describe_tuned(args: argparse.Namespace) -> str:
     added = {flag(name): value for name, value in vars(args).items() if name in args.from_tuned}
-    used = [name if value is True else f"{name} {value}" for name, value in added.items()]
+    used = [
+        name if value is True else f"{name} {_as_typed(value)}" for name, value in added.items()
+    ]
     untried = "" if tuned.covers(args) else f"; {args.optimizer} has not been tuned for this recipe"
     return f"--tuned adds {' '.join(used) or 'nothing'}{untried}"

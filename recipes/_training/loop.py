@@ -80,15 +80,22 @@ class Run:
         started = time.perf_counter()
         optimizers.set_rate(self.args, self.optimizer, self.schedule.learning_rate())
         inputs, targets = self.feed.training_batch(self.schedule.position)
-        self.optimizer.zero_grad()
-        with self.autocast():
-            scores = self.forward(inputs).flatten(0, -2)
-            loss = nn.functional.cross_entropy(scores, targets.flatten())
-        self.scaler.scale(loss).backward()
-        self.scaler.step(self.optimizer)
-        self.scaler.update()
-        self.losses[0] += loss.detach()
-        self.losses[1] += 1
+
+        def closure() -> Any:
+            with self.autocast():
+                scores = self.forward(inputs).flatten(0, -2)
+                return nn.functional.cross_entropy(scores, targets.flatten())
+
+        if self.args.optimizer in optimizers.FROM_VALUES:
+            loss: Any = self.optimizer.step(closure)
+        else:
+            self.optimizer.zero_grad()
+            self.scaler.scale(loss := closure()).backward()
+            self.scaler.step(self.optimizer)
+            self.scaler.update()
+        if loss is not None:  # on a star, only the agent that was drawn has one
+            self.losses[0] += loss.detach()
+            self.losses[1] += 1
         self.schedule.advance()
         self.seconds += time.perf_counter() - started
 
@@ -120,7 +127,7 @@ class Run:
         mine = (
             *own,
             *part,
-            float(self.losses[0] / self.losses[1].clamp(min=1)),
+            self.losses.tolist(),
             self.ranks.stats.bytes_sent,
         )
         rights, own_losses, parts, part_losses, losses, sent = zip(*gather(mine), strict=True)
@@ -131,7 +138,7 @@ class Run:
             "world_size": len(sent),
             "seconds": self.seconds,
             "bytes_sent": max(sent),
-            "loss": sum(losses) / len(losses),
+            "loss": sum(total for total, _ in losses) / max(sum(count for _, count in losses), 1),
             "accuracy": sum(parts) / seen,
             "worst_accuracy": min(rights) / seen,
             "test_loss": sum(part_losses) / seen,

@@ -35,11 +35,14 @@ _DECENTRALISED: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "compressed-pd": pdopt.CompressedPD,
     "compressed-pd-paper": _compressed_paper,
     "pd-adam": pdopt.PDAdam,
+    "zone-m": pdopt.ZONEM,
+    "zone-s": pdopt.ZONES,
     "dsgd": baselines.DSGD,
     "d2": baselines.D2,
     "gradient-tracking": baselines.GradientTracking,
 }
 ALL_REDUCE = ("ddp", "ddp-adamw", "powersgd", "powersgd-adamw")
+FROM_VALUES = ("zone-m", "zone-s")
 NAMES = [*_DECENTRALISED, *ALL_REDUCE]
 
 _COMPRESSORS: dict[str, Callable[[str], compress.Compressor | None]] = {
@@ -66,7 +69,17 @@ def parse_compressor(text: str) -> compress.Compressor | None:
 
 def _chosen(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that were given and that only some optimizers have, as their keywords."""
-    names = ("mixing", "dual", "centering", "deflation", "rounds", "interval", "compressor")
+    names = (
+        "mixing",
+        "dual",
+        "centering",
+        "deflation",
+        "rounds",
+        "interval",
+        "compressor",
+        "mu",
+        "samples",
+    )
     chosen = {name: value for name in names if (value := getattr(args, name)) is not None}
     if "compressor" in chosen:
         chosen["compressor"] = parse_compressor(args.compressor)
@@ -76,6 +89,8 @@ def _chosen(args: argparse.Namespace) -> dict[str, Any]:
 def _keywords(optimizer: str) -> Collection[str]:
     if optimizer in ALL_REDUCE:
         return "momentum", "weight_decay", "centering", "deflation"
+    if optimizer == "zone-s":
+        return "mu", "samples", "seed", "module", "timeout"
     is_pairwise = optimizer.startswith("pairwise")
     family = ["rounds", "interval", "step_in_backward"] if is_pairwise else ["one_peer"]
     common = "compressor", "topology", "compile", "timeout"
@@ -102,6 +117,8 @@ def check(args: argparse.Namespace) -> None:
             raise ValueError(f"{args.optimizer} has no {flag(name)}; drop it")
     if "powersgd" in args.optimizer and (args.simulate or 1) > 1:
         raise ValueError("torch's PowerSGD hook needs real processes; use torchrun, not --simulate")
+    if args.optimizer in FROM_VALUES and args.amp == "fp16":
+        raise ValueError(f"{args.optimizer} has no gradients for --amp fp16 to scale; use bf16")
     if args.step_in_backward and args.amp == "fp16":
         raise ValueError("--step-in-backward cannot unscale the gradients of --amp fp16; use bf16")
 
@@ -139,6 +156,10 @@ def build(args: argparse.Namespace, model: nn.Module) -> Method:
         "momentum": args.momentum,
         "betas": (args.momentum, 0.999),
         "weight_decay": args.weight_decay,
+        "topology": args.topology,
+        "compile": args.compile,
+        "seed": args.seed,
+        "module": model,
     }
     optimizer = factory(
         _groups(args, model),
@@ -146,8 +167,6 @@ def build(args: argparse.Namespace, model: nn.Module) -> Method:
         **{name: value for name, value in offered.items() if name in accepted},
         **_chosen(args),
         model=model,
-        topology=args.topology,
-        compile=args.compile,
         timeout=args.timeout,
     )
     return Method(model, optimizer, optimizer)

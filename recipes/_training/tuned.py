@@ -18,6 +18,7 @@ _CONVOLUTIONAL = {
 _CONVOLUTIONAL_ALL = {"pairwise-sgd": "--lr 0.2 --dual 0.02 --deflation 16"}
 _CONVOLUTIONAL_IID = {"prox-gpda": "--mixing 0.7", "compressed-pd": "--dual 0.002"}
 _ADAM = "--lr 0.002 --weight-decay 0.01"
+_ZONE = "--mu 0.001 --samples 16 --hidden 16"  # an estimate's noise grows with the weights
 _PERCEPTRON = {
     "pairwise-sgd": "--lr 0.1",
     "pairwise-adamw": _ADAM,
@@ -25,6 +26,8 @@ _PERCEPTRON = {
     "compressed-pd": "--lr 0.1 --mixing 0.6 --compressor topk:0.1",
     "prox-gpda": "--lr 0.4 --warmup-epochs 1 --dual 0.1 --centering 0.95 --deflation 8",
     "pd-adam": _ADAM,
+    "zone-m": f"--lr 0.02 --dual 0.1 {_ZONE}",
+    "zone-s": f"--lr 0.002 {_ZONE}",
     "ddp": "--lr 0.1",
     "ddp-adamw": f"{_ADAM} --centering 0.95",
 }
