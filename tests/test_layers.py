@@ -15,11 +15,13 @@ LAYERS = [
     "_core.gradients _core.ranks",
     "_core.state",
     "_core.checks",
-    "_core.interrupts _core.kernels _core.proximal _core.schedule _core.settings",
+    "_core.proximal",
+    "_core.ambient _core.interrupts _core.kernels _core.schedule _core.settings",
     "_exchange",
     "metrics",
     "_transport _flat compress prox topology estimators solvers data",
     "_device _host _plain _profiling _rng",
+    "_compat",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 
@@ -60,3 +62,9 @@ def test_recipes_use_public_names_only():
     for path in (ROOT / "recipes").rglob("*.py"):
         assert not [name for name in imported(path) if name.startswith("_")], path
         assert not re.search(r"(pdopt|optimizer)\._[a-z]", path.read_text()), path
+
+
+def test_private_torch_names_stand_in_one_module():
+    private = re.compile(r"\btorch(\.\w+)*\._(?!foreach_|_)|from torch\b\S* import .*\b_")
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_compat.py"}:
+        assert not private.search(path.read_text()), path

@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_pdopt import _compat
+
 ROW = 256
 """The values that share one scale of a quantiser, and one parameter group's scalars."""
 
@@ -66,7 +68,7 @@ def compiled(kernel: Callable[..., Any], dynamic: bool | None = True) -> Callabl
     With ``dynamic=None`` the sizes that never change, such as a row's length, stay constants.
     """
     # One kernel serves every optimizer of the process, with whichever features each has.
-    return torch.compile(kernel, dynamic=dynamic, options=_RECOMPUTE, recompile_limit=64)  # type: ignore[call-overload]
+    return _compat.compile_kernel(kernel, 64, dynamic=dynamic, options=_RECOMPUTE)
 
 
 class DeferredChecks:

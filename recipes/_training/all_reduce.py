@@ -1,6 +1,7 @@
 """The all-reduce baselines: DDP, with or without centering, deflation and PowerSGD."""
 
 import contextlib
+import inspect
 import itertools
 from collections.abc import Iterator
 from types import SimpleNamespace
@@ -15,6 +16,11 @@ import torch_pdopt as pdopt
 
 POWERSGD_RANK = 4
 _POWERSGD_START = 2  # torch's hook needs two plain steps, in which DDP rebuilds its buckets
+_SYNC_BUFFERS = next(  # its name depends on the version of torch
+    name
+    for name in ("forward_sync_buffers", "broadcast_buffers")
+    if name in inspect.signature(DistributedDataParallel).parameters
+)
 
 
 def _center_before_steps(optimizer: torch.optim.Optimizer, centering: float) -> None:
@@ -90,9 +96,11 @@ class AllReduce:
             return
         # Each rank keeps its own BatchNorm statistics, as with the other methods. The PowerSGD
         # hook crashes on gloo when there are several buckets.
-        self.forward = wrapper = DistributedDataParallel(
-            model, forward_sync_buffers=False, bucket_cap_mb=1000 if powersgd else None
-        )
+        options: dict[str, Any] = {
+            _SYNC_BUFFERS: False,
+            "bucket_cap_mb": 1000 if powersgd else None,
+        }
+        self.forward = wrapper = DistributedDataParallel(model, **options)
         if powersgd:
             state = powerSGD_hook.PowerSGDState(None, POWERSGD_RANK, _POWERSGD_START)
             wrapper.register_comm_hook(state, powerSGD_hook.powerSGD_hook)

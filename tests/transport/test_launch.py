@@ -119,7 +119,7 @@ atexit.register(launch._leave, os.getpid())
 connect().publish_error("a step went wrong")
 dist.get_backend_config = lambda: "cuda:nccl"
 dist.destroy_process_group = lambda: print("destroying", flush=True)
-launch._abort_process_group = lambda: print("aborting", flush=True) or time.sleep(999)
+launch._compat.abort_process_groups = lambda: print("aborting", flush=True) or time.sleep(999)
 launch._ABORT_SECONDS = 1
 sys.exit(3)
 """
@@ -128,3 +128,30 @@ sys.exit(3)
 def test_after_a_failure_the_group_is_aborted_within_a_bounded_time(tmp_path):
     done = run([sys.executable, "-c", STUCK_NCCL], tmp_path, check=False)
     assert (done.stdout, done.returncode) == ("aborting\n", 1)
+
+
+def failing_all_reduce(rank):
+    def fail(*_):
+        raise dist.DistBackendError("Duplicate GPU detected")
+
+    dist.ProcessGroup.allreduce = fail
+    with pytest.raises(pdopt.PeerError, match="Duplicate GPU detected"):
+        pdopt.agents.average_([torch.ones(3)])
+
+
+def test_an_error_keeps_the_backends_words():
+    processes(failing_all_reduce, 1)
+
+
+def test_a_spawned_loader_worker_knows_its_rank_and_joins_nothing(monkeypatch):
+    for name, value in {
+        "RANK": 2,
+        "WORLD_SIZE": 3,
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": 1,
+    }.items():
+        monkeypatch.setenv(name, str(value))
+    monkeypatch.setattr(launch, "get_worker_info", object)
+    assert (pdopt.agents.rank(), pdopt.agents.world_size()) == (2, 3)
+    with pytest.raises(RuntimeError, match="worker has no process group"):
+        pdopt.agents.gather(None)

@@ -16,8 +16,8 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch._C._distributed_c10d import AllgatherOptions
 
+from torch_pdopt import _compat
 from torch_pdopt._transport.base import (
     REMEMBERED_OPTIMIZERS,
     Message,
@@ -148,11 +148,6 @@ def _wait_on_host(wait: Callable[[], Any]) -> None:
         raise
 
 
-def _timeout_of(backend: Any) -> timedelta:
-    options = getattr(backend, "options", None)  # MPI's backend has none
-    return dist.default_pg_timeout if options is None else options._timeout
-
-
 class DistributedTransport(Transport):
     """gloo or NCCL. A tensor on a device that the backend cannot reach is staged."""
 
@@ -168,7 +163,7 @@ class DistributedTransport(Transport):
         if "cpu" not in self._backends:
             current = torch.device("cuda", torch.cuda.current_device())
             self.control_device = _model_devices.get(self._group, current)
-        self.timeout = _timeout_of(self._backend(self.control_device.type)).total_seconds()
+        self.timeout = _compat.timeout_of(self._backend(self.control_device.type)).total_seconds()
         self._nccl = self._backend("cuda") if self._backends.get("cuda") == "nccl" else None
         self.recent_queues = _queues_by_group.setdefault(
             self._group, deque(maxlen=REMEMBERED_OPTIMIZERS)
@@ -188,7 +183,7 @@ class DistributedTransport(Transport):
             self.control_device = _model_devices[self._group] = device
 
     def _backend(self, device_type: str) -> Any:
-        return self._group._get_backend(torch.device(device_type))
+        return _compat.backend_of(self._group, device_type)
 
     @contextlib.contextmanager
     def _watched(self) -> Iterator[None]:
@@ -196,12 +191,12 @@ class DistributedTransport(Transport):
         if self._nccl is None:
             yield
             return
-        usual = _timeout_of(self._nccl)
-        self._nccl.set_timeout(timedelta(seconds=self.timeout))
+        usual = _compat.timeout_of(self._nccl)
+        _compat.set_timeout(self._nccl, timedelta(seconds=self.timeout))
         try:
             yield
         finally:
-            self._nccl.set_timeout(usual)
+            _compat.set_timeout(self._nccl, usual)
 
     def prepare(self, device: torch.device, peers: Sequence[int]) -> None:
         """NCCL connects on first use, in a host call that its watchdog does not time."""
@@ -319,7 +314,7 @@ class DistributedTransport(Transport):
         gathered = [torch.empty_like(tensor) for _ in range(self.world_size)]
         self._collective(
             self._group.allgather,
-            AllgatherOptions(),
+            _compat.AllgatherOptions(),
             [list(map(_tracked_alias, gathered))],
             [_tracked_alias(tensor)],
         )
@@ -327,7 +322,7 @@ class DistributedTransport(Transport):
 
     def gather_bytes(self, data: bytes) -> list[bytes]:
         # dist.all_gather_object has no timeout of its own, and unpickles.
-        sizes = list(map(int, self._gather_tensor(torch.tensor([len(data)]))))
+        sizes = list(map(int, self._gather_tensor(torch.tensor([len(data)], device="cpu"))))
         padded = torch.frombuffer(bytearray(data.ljust(max(sizes))), dtype=torch.uint8)
         parts = zip(self._gather_tensor(padded), sizes, strict=True)
         return [part[:size].numpy().tobytes() for part, size in parts]

@@ -13,9 +13,9 @@ from typing import Any
 
 import torch
 import torch.distributed as dist
-from torch.distributed.distributed_c10d import _abort_process_group
 from torch.utils.data import get_worker_info
 
+from torch_pdopt import _compat
 from torch_pdopt._transport import distributed
 from torch_pdopt._transport.base import PeerError
 
@@ -128,7 +128,7 @@ def _leave(owner: int) -> None:
     faulthandler.dump_traceback_later(patience, exit=True, file=2)
     distributed.drain_all()
     if failed and "nccl" in str(dist.get_backend_config()):
-        _abort_process_group()
+        _compat.abort_process_groups()
     else:
         dist.destroy_process_group()
     faulthandler.cancel_dump_traceback_later()

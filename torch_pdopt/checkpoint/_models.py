@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_pdopt import _compat
 from torch_pdopt._core.ranks import averaging
 from torch_pdopt._exchange.collectives import digest
 from torch_pdopt._flat import is_sharded, local, shard_like
@@ -17,7 +18,7 @@ _LARGE_BUFFER = 1 << 16
 
 def unwrap(model: nn.Module) -> nn.Module:
     """So that the keys do not depend on whether the model was compiled."""
-    model = getattr(model, "_orig_mod", model)
+    model = _compat.uncompiled(model)
     return unwrap(model.module) if isinstance(model, DistributedDataParallel) else model
 
 
@@ -29,7 +30,7 @@ def weights_of(model: nn.Module) -> dict[str, Any]:
 
 def own_weights_of(model: nn.Module) -> dict[str, Any]:
     """The same, but inside ``averaged`` this rank's values in place of the mean."""
-    weights, owns = weights_of(model), {}
+    weights, owns = weights_of(model), dict[Tensor, Tensor]()
     for key, live in model.state_dict(keep_vars=True).items():
         if isinstance(live, Tensor) and (own := averaging.own_value(live)) is not None:
             weights[key] = owns.setdefault(live, own)  # tied weights stay tied

@@ -98,7 +98,7 @@ def describe_settings(groups: list[dict[str, Any]], names: Iterable[str]) -> dic
     def describe(value: Any) -> str:
         if isinstance(value, str | None):
             return str(value)
-        if isinstance(value, tuple | list) or getattr(value, "ndim", 0):
+        if isinstance(value, tuple | list) or (isinstance(value, Tensor) and value.ndim):
             return str([describe(item) for item in value])
         return "a function" if callable(value) else f"{float(value):.12g}"
 

@@ -7,12 +7,9 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from torch_pdopt import _compat
+
 _PARTITIONING_OPTIMIZERS = {"ZeroRedundancyOptimizer", "OSS"}
-_SHARD_MARKS = {
-    "_is_flat_param": "FullyShardedDataParallel",
-    "_fsdp_flattened": "FullyShardedDataParallel",
-    "ds_id": "DeepSpeed ZeRO",
-}
 _REMEDY = (
     "gives each rank different tensors, which must not be averaged; to shard a model, use "
     "fully_shard inside each node and a pairwise optimizer between the nodes"
@@ -54,9 +51,10 @@ class Ownership:
 
 def refuse_flat_shards(params: Iterable[Tensor]) -> None:
     for param in params:
-        for mark, wrapper in _SHARD_MARKS.items():
-            if hasattr(param, mark):
-                raise ValueError(f"{wrapper} {_REMEDY}")
+        if _compat.is_flat_shard(param):
+            raise ValueError(f"FullyShardedDataParallel {_REMEDY}")
+        if hasattr(param, "ds_id"):
+            raise ValueError(f"DeepSpeed ZeRO {_REMEDY}")
 
 
 def refuse_partitioning_caller() -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from torch_pdopt import _compat
 from torch_pdopt._flat import local
 
 
@@ -14,11 +15,11 @@ def ignored_by_ddp(model: nn.Module) -> set[Tensor]:
     """The parameters and buffers that the model asks DDP to leave to each rank."""
     ignored: set[Tensor] = set()
     for module in model.modules():  # a framework may have wrapped the model that holds the list
-        if names := getattr(module, "_ddp_params_and_buffers_to_ignore", None):
+        if names := _compat.names_ignored_by_ddp(module):
             tensors = (*module.named_parameters(), *module.named_buffers())
             ignored.update(tensor for name, tensor in tensors if name in names)
     everything = (*model.parameters(), *model.buffers())
-    return ignored | {tensor for tensor in everything if getattr(tensor, "_ddp_ignored", False)}
+    return ignored | set(filter(_compat.is_ignored_by_ddp, everything))
 
 
 def listed(names: list[str]) -> str:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from torch_pdopt import _compat
 from torch_pdopt._core.checks.inspection import trainable
 from torch_pdopt._core.checks.unmanaged import ignored_by_ddp, listed
 from torch_pdopt._exchange import collectives
@@ -71,7 +72,7 @@ def _alike_everywhere(
     caches = {
         f"{prefix}.{name}".lstrip(".")
         for prefix, module in model.named_modules()
-        for name in module._non_persistent_buffers_set
+        for name in _compat.non_persistent_buffers(module)
     }
     collectives.require_agreement(
         transport, {name: kinds[name] for name in unlike if name in kinds and name not in caches}

@@ -9,6 +9,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
+from torch_pdopt import _compat
 from torch_pdopt._flat import is_sharded
 from torch_pdopt._transport import Transport, connect
 
@@ -56,7 +57,7 @@ def check_shards(params: list[Tensor], transport: Transport) -> None:
 def reshard(model: nn.Module) -> None:
     """FSDP2 keeps the root's gathered weights after a forward pass, and would reuse them."""
     for module in model.modules():
-        if hasattr(module, "_get_fsdp_state"):
+        if _compat.is_fully_sharded(module):
             module.reshard()  # type: ignore[operator]
 
 
