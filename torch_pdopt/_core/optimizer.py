@@ -14,8 +14,8 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt import _device
-from torch_pdopt._core import interrupts
+from torch_pdopt import _compat, _device
+from torch_pdopt._core import ambient, interrupts
 from torch_pdopt._core.checks import inspection, keywords, ownership, unmanaged
 from torch_pdopt._core.gradients.finite import GradientCheck, check_gradients
 from torch_pdopt._core.gradients.objective import Closure
@@ -119,6 +119,9 @@ class DecentralizedOptimizer(BucketedOptimizer):
         self._lazy = [p for p in self._all_params if sync_init and is_lazy(p)]
         self._transport.recent_queues.append(self._comm.queues)
         self._transport.timeout, self._constructed = seconds, True
+        for older in self._live:
+            if not set(older._all_params).isdisjoint(self._all_params):
+                older._yield_to_newer()
         self._live.add(self)
         if model is not None:
             self._watch(model)
@@ -142,6 +145,9 @@ class DecentralizedOptimizer(BucketedOptimizer):
         """Take step ``self._steps + 1``, or raise before changing anything."""
         raise NotImplementedError
 
+    def _yield_to_newer(self) -> None:
+        """Another optimizer has been built on some of the same parameters."""
+
     def _read_iterate(self, bucket: Bucket) -> Tensor:
         return bucket.read()
 
@@ -161,11 +167,16 @@ class DecentralizedOptimizer(BucketedOptimizer):
 
     # The public methods.
 
-    @torch._disable_dynamo  # torch.compile(optimizer.step) runs it as it is; see compile=
-    @torch.no_grad()
+    @_compat.never_compiled  # torch.compile(optimizer.step) runs it as it is; see compile=
     @interrupts.deferred()
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step and return the closure's loss. Every rank must call it equally often."""
+        if closure is not None:
+            closure = ambient.as_caller(closure, {"cpu", *(b.device.type for b in self._buckets)})
+        with ambient.neutral():
+            return self._step_and_count(closure)
+
+    def _step_and_count(self, closure: Closure | None) -> Any:
         try:
             self._prepare_step()
             loss = self._step(closure)
@@ -321,10 +332,11 @@ class DecentralizedOptimizer(BucketedOptimizer):
         own = averaging.own_value(param) if point is param else None
         return point if own is None else own
 
-    @torch.no_grad()
+    @ambient.neutral()
     def _load(self, state_dict: dict[str, Any], portable_only: bool) -> None:
         """With ``portable_only``, the state may be from any rank of any network."""
-        for hook in self._optimizer_load_state_dict_pre_hooks.values():
+        pre_hooks, post_hooks = _compat.load_hooks(self)
+        for hook in pre_hooks:
             state_dict = hook(self, state_dict) or state_dict
         with collectives.raise_on_all_ranks(self._transport):
             state_dict = self._in_own_format(state_dict)
@@ -347,7 +359,7 @@ class DecentralizedOptimizer(BucketedOptimizer):
         self._lay_out(self._trainable_now())
         self._load_extras(self._loaded_extras)
         self._draw_run_id()
-        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
+        for post_hook in post_hooks:
             post_hook(self)
         if why_inexact and not portable_only and self._transport.rank == 0:
             warnings.warn(

@@ -150,7 +150,7 @@ def deliver(
             received[position] = bytearray(read(position))
         elif transport.rank == source:
             data = bytearray(read(position))
-            for piece in itertools.chain([torch.tensor([len(data)])], _windows(data)):
+            for piece in itertools.chain([torch.tensor([len(data)], device="cpu")], _windows(data)):
                 _transfer(transport, [Message(target, piece.to(device))], [])
         elif transport.rank == target:
             size = torch.zeros(1, dtype=torch.int64, device=device)

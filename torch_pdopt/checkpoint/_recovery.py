@@ -91,7 +91,7 @@ def take_means(
     means, size = [torch.empty_like(target) for target in targets], piece_size(targets)
     for mean, *saved in zip(means, *sources, strict=True):
         for place, *parts in zip(*(pieces(each, size) for each in (mean, *saved)), strict=True):
-            total = sum(parts, torch.zeros(place.shape, dtype=torch.float64))
+            total = sum(parts, torch.zeros(place.shape, dtype=torch.float64, device="cpu"))
             transport.sum_(total)
             place.copy_(total.div_(len(selection.copies)))
     for target, mean in zip(targets, means, strict=True):  # only now, as tied weights repeat

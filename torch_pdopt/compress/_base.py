@@ -77,7 +77,7 @@ def fidelity(compressor: Compressor | None) -> float:
 
 def spike_fidelity(compressor: Compressor) -> float:
     """The share of a lone large value that one message delivers."""
-    spike = torch.zeros(1 << 14, device="cpu")
+    spike = torch.zeros(1 << 14, dtype=torch.float32, device="cpu")
     spike[0] = 1
     return float(compressor(spike)[0])
 

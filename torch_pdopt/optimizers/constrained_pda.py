@@ -89,7 +89,11 @@ class ConstrainedPDA(DecentralizedOptimizer):
         if not residual.requires_grad:
             raise ValueError("constraint() must compute Ax − b from the trainable parameters")
         generator = torch.Generator().manual_seed(0)
-        vector = torch.randn(len(residual), generator=generator).to(residual).requires_grad_()
+        vector = (
+            torch.randn(len(residual), generator=generator, dtype=torch.float32, device="cpu")
+            .to(residual)
+            .requires_grad_()
+        )
         # Aᵀv is linear in v, so differentiating it once more applies A.
         transposed = torch.autograd.grad(
             residual, self._trainable, vector, create_graph=True, allow_unused=True

@@ -107,7 +107,7 @@ class PairwiseAdamW(PairwiseOptimizer):
     its shape or in ``model``, has rows that one rank at a time meets. There::
 
         v ← β₂·v + (1 − β₂)·h²/N ;  b ← β₁·b + (1 − β₁)·f·h
-        f = 1 / √(1 − (1 − β₂)(1/N − 1/N²)·h²/v)
+        f = 1 / √(1 − (1 − β₂)(1/N − 1/N²)·h²/v)          with ε added to √v
 
     In the first ten rounds (``n = 1``), and then in about every ninth (``n`` is that period), the
     two ends also trade ``v``, in bfloat16 if there is a compressor. With ``v̄`` their mean::

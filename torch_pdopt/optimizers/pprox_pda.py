@@ -139,12 +139,11 @@ class PProxPDA(GraphOptimizer):
         now = coefficients[group]
         if self._form.from_paper:
             return now.keep / (now.dual_step or 1.0)
-        dual_step = torch.as_tensor(
-            self._exchange.headers.dual_steps(peer)[group], dtype=torch.float64
-        )
-        return torch.where(
-            dual_step > 0, now.keep * self.param_groups[group]["dual"] / dual_step, 0
-        )
+        dual_step = self._exchange.headers.dual_steps(peer)[group]
+        numerator = now.keep * self.param_groups[group]["dual"]
+        if isinstance(dual_step, Tensor):
+            return torch.where(dual_step > 0, numerator / dual_step, 0)
+        return numerator / dual_step if dual_step > 0 else 0.0
 
 
 def _shrink(tolerance: float | None) -> float:

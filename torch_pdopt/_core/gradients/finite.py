@@ -48,7 +48,7 @@ def check_gradients(
         return GradientCheck(unscale)
     if all(_device.on_host(bucket[0].device) for bucket in present):
         if found_inf:
-            return GradientCheck(unscale, torch.tensor(True))
+            return GradientCheck(unscale, torch.tensor(True, device="cpu"))
         if not all(map(is_finite, present)):
             raise not_finite(step)
         return GradientCheck(unscale)

@@ -40,7 +40,9 @@ class PartialConsensus:
                 residual = self._residuals[bucket, link.peer]
                 torch.sub(link.own, link.theirs, out=residual).sub_(slack)
                 ascent, pull = (
-                    torch.as_tensor(value, dtype=bucket.dtype)
+                    torch.as_tensor(
+                        value, dtype=bucket.dtype, device=getattr(value, "device", "cpu")
+                    )
                     for value in (link.dual_step / link.weight, dual_pull(bucket.group, link.peer))
                 )
                 multiplier.addcmul_(residual, ascent)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_pdopt import _device
+from torch_pdopt._core import ambient
 from torch_pdopt._core.checks import inspection, ownership
 from torch_pdopt._core.state import serialization
 from torch_pdopt._core.state.bucket import Bucket
@@ -151,8 +152,7 @@ class BucketedOptimizer(Optimizer):
                 entry = {k: v for k, v in self.state.get(param, {}).items() if k in bucket.buffers}
                 serialization.require_shapes(entry, param, f"of group {bucket.group}")
 
-    @torch.inference_mode(False)  # an evaluation may get here first, but steps write these buffers
-    @torch.no_grad()
+    @ambient.neutral()  # an evaluation may get here first
     def _lay_out(self, members: Members) -> None:
         """Sort ``members`` into buckets, carrying over the state they have."""
         self._members = members
