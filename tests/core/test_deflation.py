@@ -226,3 +226,47 @@ def test_the_sketch_is_counted_and_the_random_state_untouched():
 
     few, many = (pdopt.simulate(partial(sent, count), 2)[0] for count in (1, 99))
     assert many - few == 11 * (10 - 1) * 30 * 2  # steps 1 to 10 and 18; at most 30 // 3; bfloat16
+
+
+@pytest.mark.parametrize("limit", [1 << 16, 1200])
+@pytest.mark.parametrize("name", ["PairwiseSGD", "SPPDM"])
+def test_a_stack_of_matrices_is_deflated_as_those_matrices(name, limit, monkeypatch):
+    def agent(stacked, rank):
+        torch.manual_seed(rank)
+        values = torch.zeros(2, 4, 16, 32, dtype=torch.float64)
+        params = [
+            each.clone().requires_grad_() for each in (values if stacked else values.flatten(0, 1))
+        ]
+        optimizer = METHODS[name](params, centering=0, deflation=3, compressor=None)
+        for _ in range(4):
+            for param, noise in zip(
+                params, torch.randn_like(values).view(len(params), -1), strict=True
+            ):
+                param.grad = noise.view_as(param) + param.detach()
+            optimizer.step()
+        return torch.stack(params).detach().view_as(values)
+
+    for size in ("block_size", "chunk_size"):
+        monkeypatch.setattr(_device, size, lambda *_: limit)
+    torch.testing.assert_close(*(pdopt.simulate(partial(agent, s), 2) for s in (True, False)))
+
+
+@pytest.mark.parametrize(
+    ("shape", "released", "kept"),
+    [
+        ((2, 2048), (16, 2048), (2, 2048)),
+        ((1, 50, 96), (16, 50, 96), (1, 16, 96)),
+        ((4, 32, 48), (16, 32, 48), (4, 16, 48)),
+        ((64, 8, 31), (16, 8, 31), (16, 8, 31)),
+    ],
+)
+def test_a_weight_keeps_what_its_shape_can_use_and_earlier_states_load(shape, released, kept):
+    (param := torch.zeros(shape, requires_grad=True)).grad = torch.randn(shape)
+    (optimizer := pdopt.PairwiseAdamW([param], deflation=16)).step()
+    entry = (state := optimizer.state_dict())["state"][0]
+    entry.update(sketch=torch.randn(released), directions=torch.randn(released))
+    optimizer.load_state_dict(state)
+    loaded = optimizer.state[param]
+    assert loaded["sketch"].shape == kept
+    assert torch.equal(loaded["second_moment"], entry["second_moment"])
+    assert released[1:] != kept[1:] or torch.equal(loaded["sketch"], entry["sketch"][: kept[0]])

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torch_pdopt import _compat
 from torch_pdopt._device import ROW
 
 _NARROWEST_MATRIX = 16
@@ -19,7 +20,7 @@ def is_sharded(tensor: Tensor) -> bool:
 
 def local(tensor: Tensor) -> Tensor:
     """The part of a tensor that this rank holds: all of it, unless it is a ``DTensor``."""
-    return getattr(tensor, "_local_tensor", tensor)
+    return _compat.local_shard(tensor)
 
 
 def shard_like(sharded: Any, values: Tensor) -> Tensor:
@@ -34,6 +35,17 @@ def memory_order(param: Tensor) -> tuple[int, ...]:
     if param.is_contiguous():
         return tuple(dims)
     return 0, *sorted(dims[1:], key=param.stride().__getitem__, reverse=True)
+
+
+def _inner_shape(tensor: Tensor) -> tuple[int, ...]:
+    """Experts are a few large matrices, as is a batch of one. ``Conv1d`` has many small ones."""
+    if tensor.ndim < 3 or tensor.shape[-1] < _NARROWEST_MATRIX or not tensor.is_contiguous():
+        return ()
+    rows = math.prod(tensor.shape[1:-1])
+    is_stack = len(tensor) == 1 or (
+        tensor.ndim == 3 and rows >= max(len(tensor), _NARROWEST_MATRIX)
+    )
+    return (rows, tensor.shape[-1]) if is_stack and rows > 1 else ()
 
 
 class Packing(NamedTuple):
@@ -87,6 +99,7 @@ class FlatLayout:
     Attributes:
         groups: the parameter group of each tensor.
         widths: each one's values per output if it counts as a matrix, or else 0.
+        inner: for a stack of matrices, the shape of each; or else ``()``.
     """
 
     def __init__(self, tensors: Sequence[Tensor], groups: Sequence[int], packing: Packing) -> None:
@@ -96,6 +109,7 @@ class FlatLayout:
         self.orders = [memory_order(tensor) for tensor in tensors]
         widths = (math.prod(shape[1:]) for shape in self.shapes)
         self.widths = [width if width >= _NARROWEST_MATRIX else 0 for width in widths]
+        self.inner = [_inner_shape(tensor) for tensor in tensors]
         self.blocks: list[Block] = []
         self.numel, self._offsets = 0, [0] * len(tensors)
         for run in self._runs(tensors):
@@ -112,6 +126,10 @@ class FlatLayout:
         shape, order, lead = self.shapes[index], self.orders[index], values.ndim - 1
         stored = values.view([*values.shape[:-1], *(shape[d] if d else -1 for d in order)])
         return stored.permute([*range(lead), *(lead + order.index(d) for d in range(len(order)))])
+
+    def kind(self, index: int) -> tuple[int, ...]:
+        """Matrices of one kind can share a batched operator."""
+        return self.widths[index], self.sizes[index], *self.inner[index]
 
     def _runs(self, tensors: Sequence[Tensor]) -> list[list[tuple[int, int, int]]]:
         """The ``(parameter, start, stop)`` of each block."""
@@ -144,7 +162,7 @@ class FlatLayout:
     def _place_in_block(self, part: tuple[int, int, int]) -> tuple[Any, ...]:
         index = part[0]
         is_stacked = self._packing.stacked and self.widths[index]
-        return (self.widths[index], self.sizes[index]) if is_stacked else (), self.groups[index]
+        return self.kind(index) if is_stacked else (), self.groups[index]
 
     def _append(self, run: list[tuple[int, int, int]]) -> None:
         unit = ROW if self._packing.whole_rows else 1

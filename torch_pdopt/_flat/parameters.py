@@ -20,10 +20,12 @@ class _Stage(NamedTuple):
     block: Tensor
     places: list[Tensor]
     padding: list[Tensor]
-    zeros: list[Tensor]
 
     def fill(self, pieces: list[Tensor]) -> Tensor:
-        torch._foreach_copy_(self.places + self.padding, pieces + self.zeros)
+        # Apart, since CUDA fuses only a list of one dtype.
+        torch._foreach_copy_(self.places, pieces)
+        if self.padding:
+            torch._foreach_zero_(self.padding)
         return self.block
 
 
@@ -199,8 +201,7 @@ class FlatParameters(FlatLayout):
         ]
         gaps = ((a.stop, b.start) for a, b in pairwise([*spans, slice(len(block), None)]))
         padding = [flat[start:stop] for start, stop in gaps if start < stop]
-        zeros = flat.new_zeros(_device.ROW)
-        return _Stage(tensor, places, padding, [zeros[: len(gap)] for gap in padding])
+        return _Stage(tensor, places, padding)
 
 
 def gradient_of(param: Tensor) -> Tensor | None:

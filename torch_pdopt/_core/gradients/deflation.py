@@ -11,17 +11,21 @@ With ``H`` a matrix's gradient, outputs by ``n`` inputs, and ``U`` and ``S`` of 
 
 That is a power iteration on ``HᵀH``, averaged over time and by gossip. The ranks must roughly agree
 on ``U``: with private directions skewed data loses most of the gain. Both are stored transposed,
-so that the state shows them as a weight with ``k`` outputs.
+so that the state shows them as a weight with ``k`` outputs. Each matrix of a stack has its own.
 """
+
+import math
 
 import torch
 from torch import Tensor
 
+from torch_pdopt._core import ambient
 from torch_pdopt._core.gradients.stacks import Stack, stacks_of
 from torch_pdopt._core.state.bucket import Bucket
 
 _SHRINKAGE = 0.85
 _MEMORY = 0.8
+_SMALL_SKETCH = 1024  # values, which cost nothing to keep
 
 
 class Directions:
@@ -32,11 +36,11 @@ class Directions:
     """
 
     def __init__(self, bucket: Bucket, count: int) -> None:
-        self._sizes = bucket.sizes
+        self._sizes, self._inner = bucket.sizes, bucket.inner
         stacks = (stack for block in bucket.blocks for stack in stacks_of(bucket, block))
         # A matrix that is cut into several blocks has one set of directions.
         matrices = list({stack.params[0]: stack for stack in stacks if stack.width}.values())
-        shapes = [(len(s.params), min(count, s.width // 3), s.width) for s in matrices]
+        shapes = [self._shape(stack, count) for stack in matrices]
         lengths = [number * k * n for number, k, n in shapes]
         self.basis, self.sketch = (
             torch.zeros(sum(lengths), dtype=bucket.dtype, device=bucket.device) for _ in "US"
@@ -50,26 +54,46 @@ class Directions:
         self._unfinished: tuple[Tensor, int] | None = None
         self._load_state(bucket, matrices)
 
+    def _shape(self, stack: Stack, count: int) -> tuple[int, int, int]:
+        """The matrices, ``k`` and ``n``. A gradient has no more directions than it has rows."""
+        size = self._sizes[stack.params[0]]
+        rows, n = self._inner[stack.params[0]] or (size // stack.width, stack.width)
+        k = min(count, n // 3, max(rows, _SMALL_SKETCH // n))
+        return len(stack.params) * size // (rows * n), k, n
+
     def _load_state(self, bucket: Bucket, matrices: list[Stack]) -> None:
         """Continue with what the optimizer's state holds, or else start alike on all ranks."""
         bases, sketches = {}, {}
         for stack in matrices:
-            for index, basis, sketch in zip(stack.params, *self._of[stack.params[0]], strict=True):
-                bases[index] = bucket.shaped(basis.view(-1), index)
-                sketches[index] = bucket.shaped(sketch.view(-1), index)
-                bases[index].copy_(_first_basis(*basis.shape).view(bases[index].shape))
+            basis, sketch = self._of[stack.params[0]]
+            first = _first_basis(*basis.shape[1:])
+            for index, *own in zip(
+                stack.params,
+                *(each.chunk(len(stack.params)) for each in (basis, sketch)),
+                strict=True,
+            ):
+                if not self._inner[index]:
+                    own = [bucket.shaped(each.view(-1), index) for each in own]
+                    bucket.keep_first_rows(index, ("sketch", "directions"), len(first))
+                bases[index], sketches[index] = own
+                bases[index].copy_(first if self._inner[index] else first.view(own[0].shape))
         # The mean of several ranks' S means something, but that of their U does not.
         if bucket.adopt("sketch", sketches) - bucket.adopt("directions", bases):
             self._factorise()
 
+    @ambient.full_precision()
     def deflate_(
         self, stack: Stack, force: Tensor, moved: Tensor, learns: bool, spare: Tensor
     ) -> None:
         """Turn ``H`` into ``h``. The three tensors are that stack's part of a block."""
-        basis, sketch = self._of[stack.params[0]]
+        (basis, sketch), size = self._of[stack.params[0]], self._sizes[stack.params[0]]
+        if inner := self._inner[stack.params[0]]:  # a block holds only whole matrices of these
+            force, moved, spare = (each.view(-1, *inner) for each in (force, moved, spare))
+            size = math.prod(inner)
+            basis, sketch = (t.narrow(0, stack.start // size, len(force)) for t in (basis, sketch))
         coordinates = basis @ force.mT  # cᵀ, which a CPU forms twice as fast as c
         if learns:
-            self._learn(sketch, coordinates @ force, self._sizes[stack.params[0]], force[0])
+            self._learn(sketch, coordinates @ force, size, force[0])
         force.addcmul_(moved, torch.bmm(coordinates.mT, basis, out=spare), value=-_SHRINKAGE)
 
     def _learn(self, sketch: Tensor, product: Tensor, size: int, part: Tensor) -> None:

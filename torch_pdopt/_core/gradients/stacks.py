@@ -13,6 +13,8 @@ class Stack(NamedTuple):
     params: list[int]
     span: slice
     width: int
+    start: int
+    """Where in its parameter the first piece begins."""
 
     def of(self, block: Tensor) -> Tensor:
         """This part of a contiguous tensor over the block, as ``(matrices, outputs, inputs)``."""
@@ -27,18 +29,18 @@ def stacks_of(layout: FlatLayout, block: Block) -> list[Stack]:
     """They cover the whole block, its padding included."""
     stacks: list[Stack] = []
 
-    def extend(params: list[int], span: slice, width: int) -> None:
+    def extend(params: list[int], span: slice, width: int, start: int) -> None:
         if stacks and stacks[-1].width == width:
             last = stacks[-1]
-            if not width or layout.sizes[last.params[0]] == layout.sizes[params[0]]:
+            if not width or layout.kind(last.params[0]) == layout.kind(params[0]):
                 stacks.pop()
                 params = last.params + params if width else params
                 span = slice(last.span.start, span.stop)
-        stacks.append(Stack(params, span, width))
+        stacks.append(Stack(params, span, width, start))
 
     ends = [piece.span.start for piece in block.pieces[1:]]
-    for (index, _, _, span), end in zip(block.pieces, [*ends, len(block)], strict=True):
-        extend([index], span, layout.widths[index])
+    for (index, start, _, span), end in zip(block.pieces, [*ends, len(block)], strict=True):
+        extend([index], span, layout.widths[index], start)
         if span.stop < end:
-            extend([index], slice(span.stop, end), 0)
+            extend([index], slice(span.stop, end), 0, 0)
     return stacks

@@ -80,6 +80,11 @@ class Bucket(FlatParameters):
             entry[name], shown[name] = view, (view.data, view.data_ptr())
         return carried
 
+    def keep_first_rows(self, index: int, names: Iterable[str], count: int) -> None:
+        """Cut down what the state holds for one parameter, so that ``adopt`` finds it fitting."""
+        entry = self._entries[index]
+        entry.update({name: entry[name][:count] for name in names if name in entry})
+
     def matches(self, state: State) -> bool:
         """Whether ``state`` still shows these buffers, and nothing in their place."""
         for param, entry, shown in zip(self.params, self._entries, self._shown, strict=True):
