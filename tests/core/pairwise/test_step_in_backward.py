@@ -1,17 +1,23 @@
 """``step_in_backward=True`` is the same iteration, sooner; and what it cannot do, it refuses."""
 
+import contextlib
 import gc
+import math
 from functools import partial
 
 import pytest
 import torch
 from support import wide
 from support.launch import processes, simulated_outcomes
+from support.memory import Recorder
+from support.table import assert_duals_cancel, duals
 from torch import nn
 from torch.utils.checkpoint import checkpoint
+from torchvision.models import resnet50
 
 import torch_pdopt as pdopt
 from torch_pdopt import _device
+from torch_pdopt._core.pairwise import optimizer as pairwise_optimizer
 
 SGD = partial(pdopt.PairwiseSGD, lr=0.05, momentum=0.9, weight_decay=0.01, compressor=None)
 ADAMW = partial(pdopt.PairwiseAdamW, lr=0.01, compressor=None)
@@ -183,3 +189,99 @@ def test_the_hooks_end_with_the_optimizer(ending):
 def test_the_ranks_must_agree():
     errors = simulated_outcomes(lambda r: SGD(wide.network().parameters(), step_in_backward=r), 2)
     assert all("step_in_backward" in str(error) for error in errors)
+
+
+@pytest.mark.parametrize("why", ["eval mode", "averaged", "a newer optimizer"])
+def test_a_backward_pass_for_another_purpose_moves_nothing(why):
+    def agent(rank):
+        model = wide.network()
+        wide.train(
+            model, optimizer := SGD(model.parameters(), model=model, step_in_backward=True), rank, 3
+        )
+        model.train(why != "eval mode")
+        if why == "a newer optimizer":
+            SGD(model.parameters())
+        with optimizer.averaged() if why == "averaged" else contextlib.nullcontext():
+            before = wide.train(model, None, rank, 0)
+            for _ in range(2):
+                wide.loss(model, rank).backward()
+            assert torch.equal(wide.train(model, None, rank, 0), before)
+        assert not torch.equal(wide.train(model.train(), optimizer, rank, 2), before)
+
+    pdopt.simulate(agent, 2)
+
+
+@pytest.mark.parametrize("on_host", [True, False])
+@pytest.mark.parametrize("retries", [False, True])
+def test_a_loop_goes_on_after_a_backward_pass_that_was_cut_short(retries, on_host, monkeypatch):
+    def out_of_memory(_):
+        raise torch.OutOfMemoryError
+
+    def agent(rank):
+        model = wide.network()
+        wide.train(model, optimizer := SGD(model.parameters(), step_in_backward=True), rank, 3)
+        optimizer.zero_grad()
+        if rank == 0:
+            with (
+                model[2].weight.register_hook(out_of_memory),
+                pytest.raises(torch.OutOfMemoryError),
+            ):
+                wide.loss(model, rank).backward()
+            with pytest.warns(UserWarning, match="cut short"):
+                optimizer.zero_grad()
+        if rank or retries:
+            wide.loss(model, rank).backward()
+        optimizer.step()
+        wide.train(model, optimizer, rank, 5)
+        return duals(optimizer)
+
+    monkeypatch.setattr(_device, "on_host", lambda device: on_host)
+    assert_duals_cancel(pdopt.simulate(agent, 2))
+
+
+def test_on_a_gpu_a_late_error_comes_from_step_and_the_loop_goes_on(monkeypatch):
+    monkeypatch.setattr(_device, "on_host", lambda device: False)
+    model, raised = wide.network(), []
+    optimizer = SGD(model.parameters(), step_in_backward=True)
+    for step in range(9):
+        optimizer.zero_grad()
+        (wide.loss(model, 0) * (torch.nan if step == 2 else 1)).backward()
+        try:
+            optimizer.step()
+        except FloatingPointError as error:
+            raised.append(str(error))
+    assert [text[:22] for text in raised] == ["the gradient of step 3"]
+    assert wide.train(model, optimizer, 0, 1).isfinite().all()
+
+
+def test_on_a_gpu_most_of_resnet_50_leaves_early_in_few_operators(monkeypatch):
+    """With an eighth of its channels, and chunks to match."""
+
+    def agent(early, rank):
+        params = [torch.zeros(shape, requires_grad=True) for shape in shapes]
+        optimizer = pdopt.PairwiseSGD(params, momentum=0.9, step_in_backward=early)
+        for _ in range(2):
+            start = optimizer.stats.bytes_sent
+            with Recorder() as recorder:
+                for param in reversed(params):
+                    hidden, param.grad = optimizer.stats.bytes_sent, gradients[param.shape]
+                    for hook in (param._post_accumulate_grad_hooks or {}).values():
+                        hook(param)
+                optimizer.step()
+        late = (optimizer.stats.bytes_sent - hidden) / (optimizer.stats.bytes_sent - start)
+        return late, recorder.calls.total()
+
+    with torch.device("meta"):
+        shapes = [
+            [-(-n // 8) if at < 2 else n for at, n in enumerate(p.shape)]
+            for p in resnet50().parameters()
+        ]
+    gradients = {torch.Size(shape): torch.ones(shape) for shape in shapes}
+    total = sum(map(math.prod, shapes))
+    monkeypatch.setattr(_device, "on_host", lambda device: False)
+    monkeypatch.setattr(pairwise_optimizer, "_SMALLEST_CHUNK", 1 << 14)
+    monkeypatch.setattr(_device, "chunk_size", lambda *_: 1 << 18)
+    late, operators = pdopt.simulate(partial(agent, True), 2)[0]
+    monkeypatch.setattr(_device, "chunk_size", lambda *_: total // 8)
+    assert late < 0.2
+    assert operators < 2 * pdopt.simulate(partial(agent, False), 2)[0][1]

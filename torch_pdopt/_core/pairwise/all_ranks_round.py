@@ -7,7 +7,7 @@
 The ``p`` sum to ``N·(m − a)``, so the owner takes that much back from its dual.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_pdopt import _device
 from torch_pdopt._core.gradients.deflation import Directions
-from torch_pdopt._core.pairwise.chunk import Chunk
+from torch_pdopt._core.pairwise.chunk import Chunk, DualSteps
 from torch_pdopt._core.pairwise.round import Exchange, Plans, Round
 from torch_pdopt._exchange import slices
 from torch_pdopt._exchange.codecs import Use
@@ -24,6 +24,7 @@ from torch_pdopt._exchange.communicator import Communicator
 from torch_pdopt._exchange.headers import Headers
 from torch_pdopt._exchange.slices import SlicedMean
 from torch_pdopt._profiling import span
+from torch_pdopt._transport import Transfer
 from torch_pdopt.compress import Compressor, Quantize
 
 
@@ -83,7 +84,7 @@ class _ChunkMean:
         if self._trades:
             self._traded.send(self._buffer)
 
-    def answer(self, dual_steps: list[float] | Tensor) -> None:
+    def answer(self, dual_steps: DualSteps) -> None:
         mean, spare = self.weights.average(self._own[0]), self._own[1]
         if self.reference is None:
             self.weights.answer(mean)
@@ -96,7 +97,7 @@ class _ChunkMean:
             rows = self.weights.own.rows
             self._chunk.ascend(self._plan, self._number, dual_steps, rows, mean, traded)
 
-    def meet(self, dual_steps: list[float] | Tensor) -> None:
+    def meet(self, dual_steps: DualSteps) -> None:
         self.weights.wait()
         if self._trades:
             self._traded.wait()
@@ -114,7 +115,7 @@ class AllRanksRound(Round):
         self,
         chunks: dict[Chunk, _ChunkMean],
         sketches: list[tuple[Tensor, SlicedMean]],
-        read_headers: Any,
+        read_headers: Callable[[], DualSteps],
     ) -> None:
         self._chunks, self._sketches, self._read_headers = chunks, sketches, read_headers
 
@@ -175,10 +176,11 @@ class AllRanksExchange(Exchange):
         self, step: int, numbers: range, proposals: list[float], plans: Plans
     ) -> Iterator[Round]:
         for number in numbers if self.peers else ():
+            headers = None
             if self.opens_at_once(numbers):
                 headers = self._headers.post(self.peers, step, proposals)
             else:
-                headers = self._begin(step, proposals)
+                self._begin(step, proposals)
             for each in self._chunks.values():
                 each.expect(plans, step, number)
             learning = (c.preconditioner.directions for c, plan in plans.items() if plan.learns)
@@ -197,14 +199,14 @@ class AllRanksExchange(Exchange):
                 )
         self._met = self._checked = True
 
-    def _agree(self, headers: Any, step: int) -> list[float] | Tensor:
+    def _agree(self, headers: Transfer | None, step: int) -> DualSteps:
         if headers is not None:
             self._headers.receive(headers, self.peers, step)
         return self._headers.dual_steps(*self.peers)
 
     def state_dict(self) -> dict[str, Any]:
         remainders = [each.remainder.flatten().cpu() for each in self._chunks.values()]
-        remainder = torch.cat([torch.zeros(0, device="cpu"), *remainders])
+        remainder = torch.cat([torch.zeros(0, dtype=torch.float32, device="cpu"), *remainders])
         return {"met": self._met, "slices": self._layout, "remainder": remainder}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:

@@ -1,14 +1,18 @@
 """``step_in_backward=True``: the same step, begun by the backward pass and ended by ``step()``."""
 
+import threading
+import warnings
 import weakref
 from collections.abc import Iterable
+from functools import partial
 from typing import Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from torch_pdopt import _device
+from torch_pdopt import _compat, _device
+from torch_pdopt._core import ambient, interrupts
 from torch_pdopt._core.gradients.finite import not_finite
 from torch_pdopt._core.pairwise.gradient_log import GradientLog
 from torch_pdopt._core.pairwise.round import Plans
@@ -28,15 +32,24 @@ EDIT = (
 )
 SECOND_PASS = (
     f"{_WHY} a second backward pass before step() comes too late; run all but the last inside "
-    "optimizer.no_sync(). Checkpointed segments that share a weight need use_reentrant=False"
+    "optimizer.no_sync(). Checkpointed segments that share a weight need use_reentrant=False. "
+    "After a backward pass that was cut short, call optimizer.zero_grad()"
 )
-UNDER_WAY = f"{_WHY} the backward pass has begun a step; call step() first"
+UNDER_WAY = (
+    f"{_WHY} the backward pass has begun a step; call step() first. A backward pass that is not "
+    "for training belongs inside optimizer.no_sync()"
+)
+CUT_SHORT = (
+    f"{_WHY} a backward pass that was cut short has already stepped the last layers. They keep "
+    "that step, and the other layers take the gradients that come next"
+)
 
 
 class Stepper(Protocol):
     """The parts of the optimizer's own step."""
 
     _steps: int
+    _averaging: bool
 
     def _prepare_step(self) -> None: ...
     def _plan(self) -> Plans: ...
@@ -56,8 +69,12 @@ class BackwardStepper:
     The first step only watches the backward pass. So a loop that cannot work, such as one that
     clips, is refused before anything has changed.
 
+    A hook that does nothing is always safe, as ``step()`` then takes the whole step. So the hooks
+    rest whenever a backward pass may serve something else, and leave their errors to ``step()``.
+
     Attributes:
         accumulating: whether the user is inside ``no_sync()``.
+        models: those whose ``training`` flag tells whether the user is evaluating.
         under_way: the step that a backward pass has begun.
     """
 
@@ -71,6 +88,11 @@ class BackwardStepper:
         self._skips: list[Tensor] = []
         self.accumulating = self._loop_is_checked = False
         self.under_way: Step | None = None
+        self.models: list[nn.Module] = []
+        self._modes: list[bool] = []  # as they were in the last step
+        self._open_passes: set[int] = set()
+        self._error: Exception | None = None
+        self._lock = threading.RLock()  # autograd has a thread for each device
         weakref.finalize(optimizer, _remove, self._handles)
 
     def watch(self, params: Iterable[Tensor]) -> None:
@@ -83,24 +105,56 @@ class BackwardStepper:
     def stop(self) -> None:
         _remove(self._handles)
 
-    @torch._disable_dynamo
-    @torch.no_grad()
+    def _is_resting(self) -> bool:
+        evaluating = self._modes and self._modes != [model.training for model in self.models]
+        return self.accumulating or self._optimizer._averaging or bool(evaluating)
+
+    def recover(self) -> None:
+        """Forget a backward pass that an exception has cut short, if there was one."""
+        with self._lock:
+            if self._open_passes and _compat.backward_pass_id() < 0:
+                self._open_passes.clear()
+                self._log = GradientLog()
+                if self.under_way is not None and self.under_way.has_advanced:
+                    warnings.warn(CUT_SHORT, stacklevel=3)
+
+    @_compat.never_compiled
     def _on_gradient(self, param: Tensor) -> None:
-        if param in self._log.records:
-            raise RuntimeError(SECOND_PASS)
-        if self.accumulating:
-            return
+        with self._lock, ambient.neutral():
+            if param in self._log.records:
+                raise RuntimeError(SECOND_PASS)
+            if self._is_resting() or self._error is not None:
+                return
+            if (number := _compat.backward_pass_id()) >= 0 and number not in self._open_passes:
+                self._open_passes.add(number)
+                _compat.post_backward_callback(partial(self._on_end, number))
+            try:
+                self._log.record(param)
+                self._advance_all_ready()
+            except Exception as error:
+                self._error = error
+
+    def _on_end(self, number: int) -> None:
+        with self._lock, ambient.neutral():
+            self._open_passes.discard(number)
+            if not self._open_passes:
+                self._log.sum_the_rest()
+
+    def _advance_all_ready(self) -> None:
         optimizer = self._optimizer
-        self._log.record(param)
         if self._plans is None:
             optimizer._prepare_step()
             self._plans = optimizer._plan()
-        # The backward pass should never wait, which a handshake does.
-        if self.under_way or (self._loop_is_checked and optimizer._can_begin_at_once()):
+        if self.under_way is None:
+            # The backward pass should never wait, which a handshake does.
+            if not (self._loop_is_checked and optimizer._can_begin_at_once()):
+                return
             with self._comm.updating(optimizer._steps + 1):
-                step = self.under_way = self.under_way or optimizer._begin(self._plans)
-                while step.waiting and self._log.has_all(step.waiting[0].params):
-                    self._advance(step)
+                self.under_way = optimizer._begin(self._plans)
+        step = self.under_way
+        while step.waiting and self._log.has_all(step.waiting[0].params):
+            with interrupts.deferred(), self._comm.updating(optimizer._steps + 1):
+                self._advance(step)
 
     def _advance(self, step: Step) -> None:
         chunk = step.waiting[0]
@@ -115,7 +169,10 @@ class BackwardStepper:
 
     def finish(self) -> Exception | None:
         """End the step. If part of it has left already, an error is returned, to raise later."""
+        self.recover()
         try:
+            if self._error is not None:
+                raise self._error
             error = self._usage_error()
             if self.under_way is not None:
                 error = self._complete(self.under_way, error)
@@ -125,8 +182,8 @@ class BackwardStepper:
                 self._optimizer._step_at_once()
             self._loop_is_checked |= bool(self._log.records)
         finally:
-            self._log.records.clear()
-            self._plans = None
+            self._log, self._plans, self._error = GradientLog(), None, None
+            self._modes = [model.training for model in self.models]
         return error
 
     def _usage_error(self) -> Exception | None:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import networkx as nx
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_pdopt import _device
 from torch_pdopt._core.checks import inspection
@@ -35,6 +35,7 @@ from torch_pdopt.prox import ProxFunction
 from torch_pdopt.topology import Topology
 
 _FOUR_BITS = Quantize(4)
+_SMALLEST_CHUNK = 1 << 20
 
 
 class PairwiseOptions(DecentralizedOptions, total=False):
@@ -71,6 +72,10 @@ class PairwiseOptimizer(DecentralizedOptimizer):
             yield
         finally:
             self._backward.accumulating = was_accumulating
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self._backward.recover()
+        super().zero_grad(set_to_none)
 
     def synchronize(self) -> None:
         """Check that no step is under way. Between steps nothing is in flight."""
@@ -179,6 +184,8 @@ class PairwiseOptimizer(DecentralizedOptimizer):
 
     def _packing(self, device: torch.device, group: dict[str, Any]) -> Packing:
         limit = _device.chunk_size(device, self._compiled)
+        if self._in_backward:  # the first layers' chunk leaves last, with nothing to hide behind
+            limit = min(limit, max(sum(p.numel() for p in self._trainable) // 8, _SMALLEST_CHUNK))
         return Packing(limit, whole_rows=True, stacked=any(Preconditioning.of(group)))
 
     def _in_order_of_layers(self, params: list[Tensor]) -> list[Tensor]:
@@ -228,10 +235,19 @@ class PairwiseOptimizer(DecentralizedOptimizer):
                 kinds = dict.fromkeys((p.dtype, p.device, self.state[p]["joined"]) for p in params)
                 yield from (joined for _, _, joined in kinds)
 
+    def _watch(self, model: nn.Module) -> None:
+        super()._watch(model)
+        self._backward.models += [] if model in self._backward.models else [model]
+
+    def _yield_to_newer(self) -> None:
+        if self._backward.under_way is None:
+            self._backward.stop()  # its own next step starts the hooks again
+
     def _is_whole(self) -> bool:
         return self._backward.under_way is None and super()._is_whole()
 
     def _prepare_step(self) -> None:
+        self._comm.require_whole_state()
         if self._backward.under_way is None:
             super()._prepare_step()
 

@@ -32,11 +32,11 @@ class Step:
     ) -> None:
         self.waiting, self._groups = deque(chunks), groups
         self._plans, self._rounds = plans, rounds
-        self._round = next(rounds, None)
+        self._round, self.has_advanced = next(rounds, None), False
 
     def advance(self, gradients: Gradients, check: GradientCheck) -> None:
         """Update the next chunk from its bucket's gradients, and send it."""
-        chunk = self.waiting.popleft()
+        chunk, self.has_advanced = self.waiting.popleft(), True
         context = chunk.context
         current = self._round if context.is_shared else None
         # A memo saves eager code two passes, and costs compiled code one.
