@@ -1,5 +1,6 @@
 """Saves after a lost peer, on a full disk, with a frozen base, and within a step's memory."""
 
+import copy
 import shutil
 import warnings
 from functools import partial
@@ -33,11 +34,13 @@ def lose_rank_0(root, name, rank, whole_at=2):
 
 
 @pytest.mark.parametrize("nodes", ["12345", "543", "012345"])
-@pytest.mark.parametrize("name", ["PairwiseSGD", "PairwiseAdamW", "SPPDM-one-peer-4-bits"])
+@pytest.mark.parametrize(
+    "name", ["PairwiseSGD", "PairwiseAdamW", "PairwiseAdamW-all", "SPPDM-one-peer-4-bits"]
+)
 def test_the_survivors_restart_from_their_mean(name, nodes, tmp_path):
     saved = pdopt.simulate(partial(lose_rank_0, tmp_path, name), 6)
     steps, models = zip(*(saved[int(node)] for node in nodes if node != "0"), strict=True)
-    assert len(set(steps)) > 1
+    assert len(set(steps)) > 1 or name.endswith("all")
 
     def restart(rank):
         model, optimizer = fresh(name, seed=9)
@@ -159,11 +162,39 @@ def restart_with_everything(directory, rank):
     model, _ = adapted(seed=1)
     optimizer = pdopt.PairwiseAdamW(model.parameters(), deflation=4)
     pdopt.load_checkpoint(directory, model, optimizer)
-    return wide.train(model, optimizer, rank, 3)
+    loaded = copy.deepcopy(optimizer.state_dict()["state"])
+    return wide.train(model, optimizer, rank, 3), loaded
 
 
 def test_the_sample_of_every_new_kind_of_state_still_loads(tmp_path):
     shutil.unpack_archive(RELEASED / "3-deflation-base-rescue.zip", tmp_path)
     with pytest.warns(UserWarning, match="Restarting at step"):
         continued = pdopt.simulate(partial(restart_with_everything, tmp_path), 2)
-    torch.testing.assert_close(continued, torch.load(tmp_path / "continued.pt"), atol=1e-4, rtol=0)
+    # Its continuation was recorded with an earlier estimate of the second moment.
+    continued, loaded = zip(*continued, strict=True)
+    torch.testing.assert_close(continued, torch.load(tmp_path / "continued.pt"), atol=2e-3, rtol=0)
+    files = sorted(tmp_path.glob("step-*"))
+    saved = [torch.load(path)["optimizer"]["state"] for path in files]
+    for index, entry in saved[0].items():
+        for key in entry.keys() - {"joined"}:
+            mean = sum(state[index][key] for state in saved) / len(saved)
+            torch.testing.assert_close(loaded[0][index][key], mean)
+
+
+@pytest.mark.parametrize(("asks", "step"), [(False, 2), (True, 5)])
+def test_a_save_that_loses_a_peer_yields_to_the_whole_one_unless_asked_again(asks, step, tmp_path):
+    def agent(rank):
+        model, optimizer = fresh("SPPDM")
+        train(model, optimizer, rank, 2)
+        pdopt.save_checkpoint(tmp_path, model, optimizer, at=2)
+        train(model, optimizer, rank, 2 + rank)
+        if rank == 1:
+            with pytest.raises(pdopt.PeerError):
+                pdopt.save_checkpoint(tmp_path, model, optimizer, at=5)
+            if asks:
+                pdopt.save_checkpoint(tmp_path, model, optimizer, at=5)
+
+    pdopt.simulate(agent, 2)
+    with warnings.catch_warnings(action="ignore" if asks else "error"):
+        extras = pdopt.simulate(lambda _: pdopt.load_checkpoint(tmp_path, *fresh("SPPDM")), 2)
+    assert extras == [{"at": step}] * 2

@@ -40,11 +40,11 @@ def with_fault(name, fault, rank):
 
 
 @pytest.mark.parametrize("fault", ["killed", "stopped", "fewer batches", "averaged"])
-@pytest.mark.parametrize("name", ["PairwiseSGD", "SPPDM", "NESTTG"])
+@pytest.mark.parametrize("name", ["PairwiseSGD", "PairwiseAdamW-all", "SPPDM", "NESTTG"])
 def test_a_silent_rank_is_named_with_the_step(name, fault):
     results = outcomes(partial(with_fault, name, fault), 4, ignore=[2], patience=60)
     # On the ring rank 0 is no neighbour of rank 2, and may only know which rank let it down.
-    for rank in {"PairwiseSGD": (1,), "SPPDM": (1, 3), "NESTTG": (0,)}[name]:
+    for rank in {"PairwiseSGD": (1,), "SPPDM": (1, 3), "NESTTG": (0,)}.get(name, (0, 1, 3)):
         assert "rank 2 did not complete the exchange of step 6" in results[rank]
     assert all("did not complete" in results[rank] for rank in (0, 1, 3))
 

@@ -26,9 +26,8 @@ if sys.platform != "linux":
     del ENVIRONMENT["GLOO_SOCKET_IFNAME"]
 
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload(
-    ["pytest", "torch._dynamo", "torch.distributed.run", "torch_pdopt.recipes.reproduce"]
-)
+_PRELOADED = ["pytest", "torch._dynamo", "torch.distributed.run", "torch_pdopt.recipes.reproduce"]
+_context.set_forkserver_preload(_PRELOADED)
 
 
 def _settle_in():
@@ -134,11 +133,12 @@ def _agent(arguments, directory, log, variables):
     with log.open("a") as file:
         for stream in (1, 2):
             os.dup2(file.fileno(), stream)
-    torch.distributed.run.main(["--run-path", "--start-method=fork", *map(str, arguments)])
+    _context.set_forkserver_preload(_PRELOADED)  # the agent has threads, so it must not fork
+    torch.distributed.run.main(["--run-path", "--start-method=forkserver", *map(str, arguments)])
 
 
 def start_torchrun(directory, log, *arguments, **variables):
-    """torchrun's own agent, forked warm like its workers. These end without running ``atexit``."""
+    """torchrun's own agent, forked warm. Its workers end without running ``atexit``."""
     log.touch()
     agent = _context.Process(target=_agent, args=(arguments, directory, log, variables))
     agent.start()

@@ -18,7 +18,9 @@ class LiveBytes(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         result = operator(*args, **(kwargs or {}))
-        for tensor in filter(torch.is_tensor, tree_leaves(result)):
+        # A simulated rank also writes to its peers' tensors, which are not its own memory.
+        made = () if operator._schema.is_mutable or operator.is_view else tree_leaves(result)
+        for tensor in filter(torch.is_tensor, made):
             storage = tensor.untyped_storage()
             if storage.resizable() and id(storage) not in self._sizes:
                 self._sizes[id(storage)] = storage.nbytes()

@@ -65,7 +65,8 @@ def save_checkpoint(
             with handle.without_copies():
                 state = optimizer.state_dict()
         except PeerError:
-            save_checkpoint(directory, model, optimizer, **extra)
+            rescue = {"optimizer": handle.rescue_state(), "rescue": True, "interrupted": True}
+            _write(directory, model, optimizer, rescue, extra)
             raise
         return _write(directory, model, optimizer, {"optimizer": state}, extra)
     rescue = {"optimizer": handle.rescue_state(), "rescue": True}
@@ -122,7 +123,7 @@ def _write(
         step, run_id = extra["step"], ""
     folder = Path(directory, _files.folder(job.slot, job.slots))
     path = folder / Save(step, job.transport.world_size).name(job.transport.rank)
-    if "rescue" in content and path.exists():  # the whole state of that step is worth more
+    if "rescue" in content and _files.is_whole(path):  # that is worth more
         return path
     state = content["optimizer"]
     content["optimizer"] = {**state, "param_groups": [*map(_files.loadable, state["param_groups"])]}

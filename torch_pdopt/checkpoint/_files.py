@@ -132,6 +132,13 @@ def read(path: Path) -> Content:
     return content
 
 
+def is_whole(path: Path) -> bool:
+    """Whether there is a file that was not written after a failure. It reads no tensor."""
+    with contextlib.suppress(OSError, RuntimeError, pickle.PickleError):
+        return "rescue" not in torch.load(path, "cpu", weights_only=True, mmap=True)
+    return False
+
+
 def require_readable(version: int, source: object) -> None:
     if version > FORMAT:
         raise ValueError(

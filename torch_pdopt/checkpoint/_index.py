@@ -42,9 +42,12 @@ class Selection:
     copies: dict[int, Copy]
     contents: dict[int, Content]
     """Of those that this rank read."""
+    requested: bool
+    """Whether a rank asked for its rescue, and did not just lose a peer in an ordinary save."""
 
     def pool(self, before: "Selection") -> None:
         """Take in the ranks that stopped a few steps sooner."""
+        self.requested |= before.requested
         just_before = self.rescues and before.save.step == self.save.step - 1
         for rank in sorted(before.copies.keys() - self.copies.keys()):
             if rank in before.rescues or just_before:
@@ -104,7 +107,7 @@ class CheckpointIndex:
     def choose(self) -> Selection:
         """The newest step with a sound file; if that save was cut short, the whole one before.
 
-        Rescues are not passed over like that. They are pooled, although their steps differ.
+        Requested rescues are not passed over. They are pooled, although their steps differ.
         """
         size = self._job.transport.world_size
         saves = {Save(*save) for each in self._job.gather_in_node([*self._saves]) for save in each}
@@ -117,10 +120,10 @@ class CheckpointIndex:
                 raise ValueError(f"{self._damage[0]}, and no other file can take its place")
             raise FileNotFoundError(f"{self._directory} holds no checkpoint")
         ordered = [save for save in ordered if save.world_size == selection.save.world_size]
-        while ordered and len(selection.copies) < selection.save.world_size:
+        while ordered and (selection.rescues or len(selection.copies) < selection.save.world_size):
             if (before := self._inspect(ordered.pop(), selection.run_id)) is None:
                 break
-            if before.suits(size) and not selection.rescues:
+            if before.suits(size) and not selection.requested:
                 selection = before
             elif before.run_id == selection.run_id:
                 selection.pool(before)
@@ -151,6 +154,10 @@ class CheckpointIndex:
                 rescues |= {(run_id, copies[index].rank)} if is_rescue else set()
         if self._by_slot:  # the ranks of a node must all restart, or none
             rescues = {(a, b) for slot in job.gather_in_node([*rescues]) for a, b in slot}
+        asked = [
+            c["lineage"] for c in contents.values() if "rescue" in c and "interrupted" not in c
+        ]
+        requested = {run_id for each in job.gather(asked) for run_id in each}
         if len(attempts) > 1:
             # Each attempt at a step has its own weights and duals.
             warnings.warn(
@@ -172,4 +179,5 @@ class CheckpointIndex:
             {rank for run_id, rank in rescues if run_id == best},
             {rank: copies[index] for rank, index in indices.items()},
             {rank: contents[index] for rank, index in indices.items() if index in contents},
+            best in requested,
         )
