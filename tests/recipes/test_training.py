@@ -20,7 +20,7 @@ from support.launch import (
     torchrun,
     torchrun_job,
 )
-from torch_pdopt.recipes import cifar, mnist, plot, reproduce
+from torch_pdopt.recipes import check, cifar, language, mnist, plot, reproduce
 from torch_pdopt.recipes._training import optimizers
 from torch_pdopt.recipes._training.report import read_metrics
 from torch_pdopt.recipes._training.schedule import Schedule
@@ -264,7 +264,7 @@ def test_plot(tmp_path, capsys):
     assert "No such file" in complaint(plot, "absent.jsonl", capsys)
 
 
-@pytest.mark.parametrize("recipe", [mnist, cifar, reproduce, plot])
+@pytest.mark.parametrize("recipe", [mnist, cifar, language, check, reproduce, plot])
 def test_help(recipe, capsys):
     with pytest.raises(SystemExit, match="0"):
         recipe.main(["--help"])
@@ -277,6 +277,7 @@ def test_the_library_imports_no_optional_dependency(tmp_path):
     assert not loaded & {
         "torchvision",
         "sklearn",
+        "tokenizers",
         "matplotlib",
         "PIL",
         "lightning",

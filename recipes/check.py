@@ -1,0 +1,165 @@
+"""Check that this job's devices and backend give the right results, and measure its links.
+
+    torchrun --nproc-per-node 4 -m torch_pdopt.recipes.check
+
+A few steps of each kind of optimizer are compared with a simulation on rank 0's CPU. The exit
+status is 1 if anything differs.
+"""
+
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+from torch_pdopt.recipes._command import Parser, one_line_errors, positive_number
+
+import torch_pdopt as pdopt
+
+_STEPS = 8
+_gather = partial(pdopt.agents.gather, data_only=True)
+_sgd = partial(pdopt.PairwiseSGD, lr=0.05, momentum=0.9)
+_adamw = partial(pdopt.PairwiseAdamW, lr=0.003, eps=1e-4, deflation=4)
+
+
+class Case(NamedTuple):
+    method: Callable[..., Any]
+    options: dict[str, Any]
+    """Those that change no result, and that the simulation goes without."""
+    dtype: torch.dtype = torch.float32
+    stance: str = "default"
+    resumes: bool = False
+
+
+CASES = {
+    "PairwiseSGD": Case(_sgd, {}),
+    "PairwiseAdamW": Case(_adamw, {}),
+    'topology="all"': Case(partial(_adamw, topology="all"), {}),
+    "SPPDM": Case(partial(pdopt.SPPDM, lr=0.03, compressor=pdopt.compress.Quantize(4)), {}),
+    "NESTTG": Case(partial(pdopt.NESTTG, lr=0.05), {}),
+    "in backward": Case(_adamw, {"step_in_backward": True}),
+    "bfloat16": Case(_sgd, {}, torch.bfloat16),
+    "save and resume": Case(_adamw, {}, resumes=True),
+    "compiled, run eagerly": Case(_sgd, {"compile": True}, stance="force_eager"),
+    "compiled": Case(_sgd, {"compile": True}),
+}
+
+
+def _network(width: int) -> nn.Module:
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(width, width), nn.Tanh(), nn.Linear(width, width))
+
+
+def _take_steps(model: nn.Module, optimizer: Any, inputs: Tensor, count: int) -> None:
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        (loss := (model(inputs) - inputs).float().square().mean()).backward()
+        return loss
+
+    for _ in range(count):
+        optimizer.step(closure)
+
+
+def _movement(case: Case, device: str, rank: int, **options: Any) -> list[float]:
+    """How far this rank's weights move, on data of its own."""
+
+    def build() -> tuple[nn.Module, Any]:
+        model = _network(32).to(device, case.dtype)
+        return model, case.method(model.parameters(), model=model, **options)
+
+    def weights() -> Tensor:
+        return nn.utils.parameters_to_vector(model.parameters()).detach().float()
+
+    model, optimizer = build()
+    inputs = torch.randn(16, 32, generator=torch.Generator().manual_seed(rank)) + rank % 3
+    inputs, start = inputs.to(device, case.dtype), weights()
+    _take_steps(model, optimizer, inputs, _STEPS // 2)
+    if case.resumes:
+        with tempfile.TemporaryDirectory() as directory:
+            pdopt.save_checkpoint(directory, model, optimizer)
+            model, optimizer = build()
+            pdopt.load_checkpoint(directory, model, optimizer)
+    _take_steps(model, optimizer, inputs, _STEPS // 2)
+    optimizer.close()
+    return (weights() - start).tolist()
+
+
+def compare(case: Case, device: str, timeout: float) -> tuple[bool, str]:
+    """Whether the ranks agree with the simulation, and by how much; alike on all ranks."""
+    rank, size = pdopt.agents.rank(), pdopt.agents.world_size()
+    with torch.compiler.set_stance(case.stance):
+        moved = _gather(_movement(case, device, rank, timeout=timeout, **case.options))
+    error = 0.0
+    if rank == 0:
+        simulated = pdopt.simulate(partial(_movement, case._replace(resumes=False), "cpu"), size)
+        expected = torch.tensor(simulated)
+        error = float((torch.tensor(moved) - expected).norm() / expected.norm())
+    error = _gather(error)[0]
+    # Another device rounds otherwise, and so now and then picks the quantiser's next level.
+    tolerance = 0.02 if case.dtype == torch.float32 else 0.2
+    return error <= tolerance, f"{error:.2%} from the simulation"
+
+
+def _milliseconds(action: Callable[[], Any], repeats: int = 5) -> float:
+    for count in (3, repeats):  # the first calls connect, and send whole weights
+        _gather(None)
+        started = time.perf_counter()
+        for _ in range(count):
+            action()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+    return 1e3 * max(_gather(time.perf_counter() - started)) / repeats
+
+
+def measure(device: str) -> list[str]:
+    small, large = (torch.ones(count, device=device) for count in (1, 1 << 22))
+    latency, slow = (_milliseconds(partial(pdopt.agents.average_, [t])) for t in (small, large))
+    size, inputs = pdopt.agents.world_size(), torch.randn(128, 1024, device=device)
+    rate = large.nbytes * 2 * (size - 1) / size * 8 / slow / 1e3
+    times = {}
+    for name, topology in (("DDP", None), ("ring", "ring"), ("all", "all")):
+        model = _network(1024).to(device)
+        optimizer: Any
+        if topology is None:
+            model = nn.parallel.DistributedDataParallel(model)
+            optimizer = torch.optim.SGD(model.parameters(), lr=0.05, momentum=0.9)
+        else:
+            optimizer = _sgd(model.parameters(), topology=topology)
+        times[name] = _milliseconds(partial(_take_steps, model, optimizer, inputs, 1))
+    return [
+        f"links: an all-reduce takes {latency:.1f} ms for one value, and sends {rate:,.0f} Mbit/s",
+        "a step on 2.1 M parameters: " + ", ".join(f"{n} {ms:.1f} ms" for n, ms in times.items()),
+    ]
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = Parser("check", __doc__)
+    add = parser.add_argument
+    add("--skip", nargs="+", default=(), choices=[*CASES, "timing"], metavar="NAME", help="checks")
+    add("--timeout", type=positive_number, default=300.0, help="seconds to wait for a rank")
+    args, failures = parser.parse_args(argv), 0
+    with one_line_errors(pdopt.PeerError):
+        rank, size = pdopt.agents.rank(), pdopt.agents.world_size()
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+        say: Any = partial(print, flush=True) if rank == 0 else lambda *_: None
+        backend = dist.get_backend_config() if size > 1 else "no backend; use torchrun"
+        say(f"{size} ranks on {device}, torch {torch.__version__}, {backend}")
+        for name in (name for name in CASES if name not in args.skip):
+            try:
+                passed, detail = compare(CASES[name], device, args.timeout)
+            except Exception as error:  # the ranks may now be out of step, so stop
+                sys.exit(f"FAILED  {name}, on rank {rank}: {error!r}")
+            failures += not passed
+            say(f"{'passed' if passed else 'FAILED'}  {name}: {detail}")
+        for line in measure(device) if size > 1 and "timing" not in args.skip else ():
+            say(line)
+    if failures:
+        sys.exit(1)
+
+
+if __name__ == "__main__":
+    main()
