@@ -63,7 +63,7 @@ TABLES = {
             '`topology="all"`': "--topology all",
             '`topology="all"`, `interval=30`': "--topology all --interval 30",
         },
-        {rate: f"--partition iid {flag}" for rate, flag in _RATES.items()},
+        {rate: f"--partition source {flag}" for rate, flag in _RATES.items()},
         [1],
     ),
     "language-ranks": Table(
@@ -106,7 +106,12 @@ TABLES = {
 
 def merged(flags: str) -> dict[str, str]:
     """The last value of each flag, so that tables can share a run."""
-    return dict(sorted(dict(re.findall(r"--([a-z-]+) ?((?!--)\S*)", flags)).items()))
+    last = dict(re.findall(r"--([a-z-]+) ?((?!--)\S*)", flags))
+    if (last.get("optimizer"), last.get("partition")) == ("ddp-adamw", "iid"):
+        # On mixed text, all-reduce is one process with everyone's batch, which is quicker.
+        batch = int(last["simulate"]) * int(last.get("batch-size", 4))
+        last |= {"simulate": "1", "batch-size": str(batch)}
+    return dict(sorted(last.items()))
 
 
 def run(recipe: str, flags: dict[str, str], data: list[str], metrics: Path) -> None:
@@ -159,8 +164,8 @@ def main() -> None:
                 f"{statistics.mean(map(table.score, each)):.{digits}f}" if each else "not run"
                 for each in cells
             ]
-            sent = next((f"{each[0]['bytes_sent'] / 1e6:,.1f}" for each in cells if each), "")
-            lines.append(f"| {name} | {' | '.join(texts)} | {sent} |")
+            sent = max((each[0]["bytes_sent"] for each in cells if each), default=0) / 1e6
+            lines.append(f"| {name} | {' | '.join(texts)} | {sent:,.1f} |")
         print("", *lines, sep="\n")
 
 

@@ -1,5 +1,6 @@
 import pytest
 import torch
+from support.memory import LiveBytes
 from support.table import TABLE, WORLD, Net, loss_of, step, total_loss, train, weights
 from torch import nn
 
@@ -103,3 +104,41 @@ def test_other_graph_methods_take_an_estimator(name):
         return total_loss(model)
 
     assert max(pdopt.simulate(agent, WORLD)) < 0.8 * total_loss(Net())
+
+
+@pytest.mark.parametrize("size", [10, 70_000])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_a_central_difference_takes_two_passes_and_follows_the_slope(size, noise):
+    params = [torch.ones(n, dtype=torch.float64, requires_grad=True) for n in (size, 5)]
+    slopes, passes = torch.linspace(-1, 1, size + 5, dtype=torch.float64), []
+
+    def closure():
+        passes.append(point := torch.cat(params))
+        return point @ slopes + (torch.randn(()) if noise else 0)
+
+    groups = [{"params": [param]} for param in params]
+    pdopt.ZONEM(groups, 1.0, estimator=Gaussian(1e-3, 3, central=True)).step(closure)
+    directions = (
+        torch.stack(passes[::2] if noise or size > 10 else [passes[0], *passes[2:4]]) - 1
+    ) / 1e-3
+    assert len(passes) == 6
+    torch.testing.assert_close(1 - torch.cat(params), directions.T @ (directions @ slopes) / 3)
+
+
+def test_a_large_model_needs_two_copies():
+    with LiveBytes() as meter:
+        params = [torch.ones(1 << 16, requires_grad=True) for _ in range(16)]
+        optimizer = pdopt.ZONEM(params, 1e-6, samples=2)
+        peak = meter.peak_during(lambda: optimizer.step(lambda: sum(p.sum() for p in params)))
+    assert peak < (1 + 2.5 + 1) * 4 * (1 << 20)  # with the update's scratch, of four blocks
+
+
+@pytest.mark.parametrize(("dtype", "autocast"), [(torch.bfloat16, False), (torch.float32, True)])
+def test_in_sixteen_bits_the_default_mu_is_a_thousandth(dtype, autocast):
+    def run(mu):
+        model = Net().to(dtype)
+        loss = torch.autocast("cpu", torch.bfloat16, autocast)(loss_of)
+        train(model, pdopt.ZONEM(model.parameters(), 0.05, mu), 0, 2, loss)
+        return weights(model)
+
+    assert torch.equal(run(None), run(1e-3))

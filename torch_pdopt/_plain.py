@@ -16,7 +16,7 @@ def plain(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.detach().clone()
     if isinstance(value, Mapping):
-        kind = type(value) if type(value) in (Counter, OrderedDict) else dict
+        kind: Any = type(value) if type(value) in (Counter, OrderedDict) else dict
         return kind({plain(key): plain(each) for key, each in value.items()})
     if isinstance(value, Sequence) and not isinstance(value, str | bytes | bytearray | torch.Size):
         return (tuple if isinstance(value, tuple) else list)(map(plain, value))

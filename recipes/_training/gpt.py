@@ -59,7 +59,7 @@ def build(name: str, width: int, layers: int, context: int, tokens: int) -> nn.M
         import transformers
     except ImportError:
         raise ValueError(f"--model {name} needs it installed: pip install transformers") from None
-    own = {
+    own: dict[str, dict[str, float]] = {
         "gpt2": dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], 0.0),
         "llama": {"intermediate_size": width * 8 // 3},
     }

@@ -16,6 +16,7 @@ from support.table import (
     Net,
     assert_duals_cancel,
     duals,
+    total_loss,
     train,
     weights,
 )
@@ -254,6 +255,21 @@ def test_a_template_asks_for_no_key_that_released_states_lack(directory):
     assert flatten_state_dict(template)[0].keys() == flatten_state_dict(saved)[0].keys()
 
 
+def assert_loads_whole(directory, rank):
+    model, optimizer = fresh(directory.name, narrow=True)
+    pdopt.load_checkpoint(directory, model, optimizer)
+    saved = torch.load(next(directory.glob(f"*-rank-{rank}-*")))
+    loaded = model.state_dict(), optimizer.state_dict()["state"]
+    torch.testing.assert_close(
+        loaded, (saved["model"], saved["optimizer"]["state"]), atol=0, rtol=0
+    )
+
+
+def narrow_loss(values):
+    torch.nn.utils.vector_to_parameters(values.float(), (model := Net(narrow=True)).parameters())
+    return total_loss(model)
+
+
 @pytest.mark.filterwarnings("error")
 @each_sample
 def test_released_formats_still_resume(directory):
@@ -262,4 +278,9 @@ def test_released_formats_still_resume(directory):
         partial(resume, directory, directory.name, narrow=is_narrow(directory)), 2
     )
     expected = torch.load(directory / "continued.pt")
+    if directory.name == "PairwiseAdamW":  # recorded with an earlier estimate of the second moment
+        pdopt.simulate(partial(assert_loads_whole, directory), 2)
+        for (ours, _), recorded in zip(resumed, expected, strict=True):
+            assert narrow_loss(ours) == pytest.approx(narrow_loss(recorded), rel=0.05)
+        return
     torch.testing.assert_close([weights for weights, _ in resumed], expected, atol=1e-4, rtol=0)

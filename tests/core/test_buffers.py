@@ -9,6 +9,8 @@ from support.table import (
     TABLE,
     WORLD,
     Net,
+    train,
+    weights,
 )
 from torch import nn
 
@@ -39,6 +41,7 @@ def test_handing_over_the_model_shares_buffers_and_frozen_parameters(name):
 
 
 @pytest.mark.parametrize("name", BOTH_FAMILIES)
+@pytest.mark.filterwarnings("ignore:averaged.. leaves")
 def test_averaged_blends_only_running_statistics(name):
     def agent(rank):
         model, first = with_buffers(rank), with_buffers(0)
@@ -58,3 +61,38 @@ def test_a_saved_buffer_of_another_shape_is_named():
         pdopt.PairwiseSGD(model.parameters(), model=model)
 
     assert all("differ in table" in str(error) for error in simulated_outcomes(agent, WORLD))
+
+
+def test_averaged_knows_the_constructors_model():
+    def agent(rank):
+        model = nn.BatchNorm1d(1)
+        optimizer = pdopt.PairwiseSGD(model.parameters(), model=model)
+        model.running_mean.fill_(rank)
+        with optimizer.averaged():
+            return model.running_mean.item()
+
+    assert pdopt.simulate(agent, 3) == [1, 1, 1]
+
+
+def test_averaged_names_what_it_leaves_different():
+    def agent(rank):
+        model = with_buffers(rank)
+        with pdopt.PairwiseSGD(model[0].head.parameters()).averaged(model):
+            pass
+
+    with pytest.warns(UserWarning) as caught:
+        pdopt.simulate(agent, 2)
+    assert "leaves 0.body.bias, 0.body.weight, cache different" in str(caught[-1].message)
+
+
+@pytest.mark.filterwarnings("error")
+def test_averaged_blends_what_was_trained_and_then_frozen():
+    def agent(rank):
+        train(model := Net(), optimizer := TABLE["PairwiseSGD"](model.parameters()), rank, 3)
+        model.body.requires_grad_(False)
+        train(model, optimizer, rank, 1)
+        optimizer.close()
+        with optimizer.averaged():
+            return weights(model)
+
+    assert torch.equal(*pdopt.simulate(agent, 3)[::2])

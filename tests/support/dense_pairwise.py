@@ -31,8 +31,9 @@ def four_bits(v):
 def adam_moments(b, v, h, t, size, beta1=0.9, beta2=0.999, table=False):
     if table:
         v = beta2 * v + (1 - beta2) * h**2 / size
-        under_ddp = v - (1 - beta2) * (h**2 / size - h**2 / size**2)
-        return beta1 * b + (1 - beta1) * (v / under_ddp).sqrt().nan_to_num() * h, v
+        root = v.sqrt() + 1e-8 * math.sqrt(1 - beta2**t)
+        f = (1 - (1 - beta2) * (1 / size - 1 / size**2) * (h / root) ** 2).rsqrt()
+        return beta1 * b + (1 - beta1) * f * h, v
     b, w = beta1 * b + (1 - beta1) * h, 0.1 + 0.9 / size
     return b, beta2 * v + (1 - beta2) * (w * h**2 + (1 - w) * (b / (1 - beta1**t)) ** 2)
 
@@ -55,10 +56,9 @@ def iterates(
     prox=None,
     deflation=None,
     table=False,
-    eps=1e-8,
 ):
     size, partners = len(x), matchings(graph, len(x))
-    count, beta2 = len(partners), 0.999
+    count, beta2, eps = len(partners), 0.999, 1e-8
     beta = min(1 / 2, 1 / count, (2 if momentum > 0.95 else 4) / count**2) / interval
     period = next(s for s in range(9, 99) if math.gcd(s, count) == 1)
     b, v, mu = (torch.zeros_like(x) for _ in range(3))

@@ -1,0 +1,80 @@
+"""The language recipe, and its reader of text."""
+
+import json
+from pathlib import Path
+
+import pytest
+from support.datasets import complaint
+from support.launch import skip_without
+from torch_pdopt.recipes import language
+from torch_pdopt.recipes._training import texts
+
+pytestmark = pytest.mark.usefixtures("sandbox")
+TEXT = "A naïve café,\n“quoted” twice.\n"
+SMALL = "--vocab-size 512 --width 16 --layers 1 --context 8 --data prose.txt code"
+
+
+@pytest.fixture
+def corpus(sandbox):
+    Path("prose.txt").write_text(" ".join(f"word{n * n % 997} and {n % 61}" for n in range(1500)))
+    Path("code").mkdir()
+    Path("code/a.py").write_text("".join(f"x{n % 89} = f({n * 7 % 499})\n" for n in range(900)))
+    Path("code/empty.py").touch()
+    Path("code/logo.png").write_bytes(bytes(range(256)) * 9)
+
+
+def records(flags):
+    language.main([*flags.split(), "--metrics", "out.jsonl"])
+    return [json.loads(line) for line in Path("out.jsonl").read_text().splitlines()]
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_text_is_read_as_people_have_it(encoding, ending):
+    text, remark = texts.decode(TEXT.replace("\n", ending).encode(encoding))
+    assert text == TEXT
+    assert ("Latin-1" in remark) == (encoding == "cp1252")
+
+
+@pytest.mark.usefixtures("corpus")
+def test_it_learns_names_what_it_skips_and_resumes_exactly(capsys):
+    flags = f"{SMALL} --simulate 3 --partition source --lr 0.02 --schedule constant"
+    whole = records(f"{flags} --steps 40 --eval-every 20")
+    assert whole[-1]["worst_test_loss"] < 5  # guessing gives 6.2
+    assert "skipped, empty: empty.py; skipped, not text: logo.png" in capsys.readouterr().out
+    for steps in (20, 40):
+        resumed = records(f"{flags} --steps {steps} --eval-every 20 --checkpoint-dir saves")
+    assert resumed[-1]["worst_test_loss"] == whole[-1]["worst_test_loss"]
+    assert Path("saves/tokenizer.json").exists()
+
+
+@pytest.mark.usefixtures("corpus")
+def test_an_evaluation_between_two_rounds_says_so(capsys):
+    skip_without("transformers")
+    flags = f"{SMALL} --simulate 2 --model llama --topology all --interval 2"
+    assert [r["steps_since_round"] for r in records(f"{flags} --steps 4 --eval-every 3")] == [1, 0]
+    assert capsys.readouterr().out.count("past their last round") == 1
+
+
+@pytest.mark.usefixtures("corpus")
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        ("--vocab-size 9000", "too small for --vocab-size 9000"),
+        ("--vocab-size 100", "at least 257"),
+        ("--simulate 3 --batch-size 900", "too small for 3 ranks"),
+        ("--data code/empty.py", "no text in code/empty.py"),
+        ("--data absent", "absent does not exist"),
+        ("--width 20", "multiple of 16"),
+    ],
+)
+def test_what_cannot_work_is_refused_by_name(flags, words, capsys):
+    assert words in complaint(language, f"{SMALL} {flags}", capsys)
+
+
+def test_every_installation_has_the_default_text():
+    assert [sum(map(len, source.texts)) > 100_000 for source in texts.python_library()] == [
+        True
+    ] * 8
