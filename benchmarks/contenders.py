@@ -85,6 +85,8 @@ CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
     "PairwiseSGD, 3 bits, compiled": partial(_pairwise, compressor=Quantize(3), compile=True),
     "PairwiseSGD, interval 4": partial(_pairwise, interval=4),
     "PairwiseSGD, interval 8": partial(_pairwise, interval=8),
+    "PairwiseSGD, all": partial(_pairwise, topology="all"),
+    "PairwiseSGD, all, interval 2": partial(_pairwise, topology="all", interval=2),
     "PairwiseSGD, uncompressed": partial(_pairwise, compressor=None),
     "SPPDM": partial(_ours, pdopt.SPPDM),
     "SPPDM, one peer": _one_peer,
@@ -97,7 +99,6 @@ CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
 }
 _ON_REQUEST = (
     "centering",
-    "fp16",
     "uncompressed",
     "3 bits, c",
     "backward, c",
@@ -109,7 +110,7 @@ USUAL = [
     *(name for name in CONTENDERS if not any(word in name for word in _ON_REQUEST)),
     "SPPDM, one peer, 4 bits",
 ]
-RIVALS = ["DDP", "DDP, PowerSGD rank 4", "PairwiseSGD"]
+RIVALS = ["DDP", "DDP, PowerSGD rank 4", "PairwiseSGD", "PairwiseSGD, all"]
 DEEP = [
     "no communication",
     *RIVALS[1:2],

@@ -43,7 +43,9 @@ def parameters(copies: int = 1) -> list[torch.Tensor]:
     return params
 
 
-def without_network(method: Any, copies: int = 1, build: Any = parameters, **options: Any) -> Any:
+def without_network(
+    method: Any, copies: int = 1, build: Any = parameters, ranks: int = 0, **options: Any
+) -> Any:
     """Rank 0 of a ring after a few real steps, with the transfers then cut out."""
 
     def agent(rank: int) -> Any:
@@ -58,7 +60,7 @@ def without_network(method: Any, copies: int = 1, build: Any = parameters, **opt
             if tensor.dtype == torch.float64:
                 tensor.copy_(sends[0].tensor)
 
-    optimizer = pdopt.simulate(agent, 4 if copies == 1 else 3)[0]
+    optimizer = pdopt.simulate(agent, ranks or (4 if copies == 1 else 3))[0]
     optimizer._transport.post = echo_the_header
     return optimizer
 
@@ -138,18 +140,21 @@ def footprint(method: Any, copies: int = 1, **options: Any) -> str:
     gradients = [param.grad for param in params]  # so that Python knows of them
     model = sum(gradient.nbytes for gradient in gradients)
     beyond = (meters.tensor_bytes() - before) / model - 2
-    return f"{model / 4e6:.0f} M parameters, {beyond:.3f} model copies beyond weights and gradients"
+    return f"{type(optimizer).__name__}, {model / 4e6:.0f} M parameters, {beyond:.3f} model copies beyond weights and gradients"
 
 
 def memory() -> None:
     frugal = {"one_peer": True, "compressor": Quantize(4)}
     for copies in (1, 10):
-        print("PairwiseSGD:", footprint(pdopt.PairwiseSGD, copies, momentum=0.9))
-    print("PairwiseSGD, 8 directions:", footprint(pdopt.PairwiseSGD, momentum=0.9, deflation=8))
-    print("PairwiseAdamW:", footprint(pdopt.PairwiseAdamW))
-    print("SPPDM:", footprint(pdopt.SPPDM))
-    print("SPPDM, one peer, 4 bits:", footprint(pdopt.SPPDM, 1, **frugal))
-    print("PDAdam:", footprint(pdopt.PDAdam))
+        print(footprint(pdopt.PairwiseSGD, copies, momentum=0.9))
+    print("8 directions:", footprint(pdopt.PairwiseSGD, momentum=0.9, deflation=8))
+    print(footprint(pdopt.PairwiseAdamW))
+    for ranks in (4, 32):
+        for method in (partial(pdopt.PairwiseSGD, momentum=0.9), pdopt.PairwiseAdamW):
+            print(f'topology="all", {ranks} ranks:', footprint(method, ranks=ranks, topology="all"))
+    print(footprint(pdopt.SPPDM))
+    print("one peer, 4 bits:", footprint(pdopt.SPPDM, 1, **frugal))
+    print(footprint(pdopt.PDAdam))
 
 
 def oracle() -> None:

@@ -6,7 +6,8 @@ import types
 from functools import partial
 
 import pytest
-from support.launch import ROOT, as_if_launched, processes, skip_without
+import torch
+from support.launch import ROOT, as_if_launched, processes, skip_without, torchrun_job
 
 import torch_pdopt as pdopt
 
@@ -91,6 +92,25 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_rescue_snippet_saves_under_torchrun(tmp_path):
+    """Rank 1 dies while rank 0 is busy, so that torchrun's SIGTERM comes before any error."""
+    disturb = """
+import os, signal, time
+real, calls = loss_fn, []
+def loss_fn(*arguments):
+    calls.append(None)
+    if len(calls) == 9:
+        os.kill(os.getpid(), signal.SIGKILL) if pdopt.agents.rank() else time.sleep(100)
+    return real(*arguments)
+"""
+    first, rescue = SNIPPETS["checkpoints"][:2]
+    (tmp_path / "train.py").write_text("\n".join([PRELUDE, first, disturb, rescue]))
+    with torchrun_job(tmp_path, 2, "train.py"):
+        pass
+    saved = torch.load(tmp_path / "checkpoints/step-000000026-rank-0-of-2.pt")
+    assert (saved["rescue"], saved["extra"]) == (True, {"epoch": 4})
 
 
 def test_the_reference_names_everything_public():
