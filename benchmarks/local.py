@@ -140,7 +140,8 @@ def footprint(method: Any, copies: int = 1, **options: Any) -> str:
     gradients = [param.grad for param in params]  # so that Python knows of them
     model = sum(gradient.nbytes for gradient in gradients)
     beyond = (meters.tensor_bytes() - before) / model - 2
-    return f"{type(optimizer).__name__}, {model / 4e6:.0f} M parameters, {beyond:.3f} model copies beyond weights and gradients"
+    name = f"{type(optimizer).__name__}, {model / 4e6:.0f} M parameters"
+    return f"{name}, {beyond:.3f} model copies beyond weights and gradients"
 
 
 def memory() -> None:

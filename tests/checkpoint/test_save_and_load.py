@@ -16,7 +16,6 @@ from support.table import (
     Net,
     assert_duals_cancel,
     duals,
-    total_loss,
     train,
     weights,
 )
@@ -265,11 +264,6 @@ def assert_loads_whole(directory, rank):
     )
 
 
-def narrow_loss(values):
-    torch.nn.utils.vector_to_parameters(values.float(), (model := Net(narrow=True)).parameters())
-    return total_loss(model)
-
-
 @pytest.mark.filterwarnings("error")
 @each_sample
 def test_released_formats_still_resume(directory):
@@ -278,9 +272,6 @@ def test_released_formats_still_resume(directory):
         partial(resume, directory, directory.name, narrow=is_narrow(directory)), 2
     )
     expected = torch.load(directory / "continued.pt")
-    if directory.name == "PairwiseAdamW":  # recorded with an earlier estimate of the second moment
+    if directory.name == "PairwiseAdamW":
         pdopt.simulate(partial(assert_loads_whole, directory), 2)
-        for (ours, _), recorded in zip(resumed, expected, strict=True):
-            assert narrow_loss(ours) == pytest.approx(narrow_loss(recorded), rel=0.05)
-        return
     torch.testing.assert_close([weights for weights, _ in resumed], expected, atol=1e-4, rtol=0)

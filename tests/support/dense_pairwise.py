@@ -28,13 +28,13 @@ def four_bits(v):
     return (v / scale).round() * scale
 
 
-def adam_moments(b, v, h, t, size, beta1=0.9, beta2=0.999, table=False):
+def adam_moments(b, v, h, t, size, beta1=0.9, beta2=0.999, table=False, common=0):
     if table:
         v = beta2 * v + (1 - beta2) * h**2 / size
         root = v.sqrt() + 1e-8 * math.sqrt(1 - beta2**t)
         f = (1 - (1 - beta2) * (1 / size - 1 / size**2) * (h / root) ** 2).rsqrt()
         return beta1 * b + (1 - beta1) * f * h, v
-    b, w = beta1 * b + (1 - beta1) * h, 0.1 + 0.9 / size
+    b, w = beta1 * b + (1 - beta1) * h, common + (1 - common) / size
     return b, beta2 * v + (1 - beta2) * (w * h**2 + (1 - w) * (b / (1 - beta1**t)) ** 2)
 
 
@@ -56,6 +56,7 @@ def iterates(
     prox=None,
     deflation=None,
     table=False,
+    common=0,
 ):
     size, partners = len(x), matchings(graph, len(x))
     count, beta2, eps = len(partners), 0.999, 1e-8
@@ -68,7 +69,7 @@ def iterates(
         peak, share = max(peak, lr), 0 if prox else centering
         if adam:
             h = deflate(center(gradients(x), share) + mu, t)
-            b, v = adam_moments(b, v, h, t, size, momentum, beta2, table)
+            b, v = adam_moments(b, v, h, t, size, momentum, beta2, table, common)
             b_hat = b / (1 - momentum**t)
             metric = (v / (1 - beta2**t)).sqrt() + eps
             x = (1 - lr * weight_decay) * x - lr * b_hat / metric

@@ -51,8 +51,9 @@ class Settings:
     step: int
     degree: float = 1
     one_peer: bool = False
+    has_tables: bool = False
     is_table: bool = False
-    """Whether these are the group's token tables, for a rule that treats those apart."""
+    """Whether the optimizer has token tables, and whether these parameters are such."""
 
     def read(self, name: str, interval: str, ahead: int = 0) -> float:
         value, step = self.group[name], self.step + ahead

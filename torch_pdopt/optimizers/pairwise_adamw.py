@@ -14,7 +14,10 @@ from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.torch_format import Counterpart
 
 _COMMON_SHARE = 0.1
-"""The part of ``h²`` that counts as common to all ranks, although the momentum does not show it."""
+"""The part of ``h²`` that counts as common to all ranks in a language model's inner layers.
+
+They oscillate, which the momentum does not show. Elsewhere this would only slow the training.
+"""
 
 
 class _Scalars(NamedTuple):
@@ -49,12 +52,13 @@ class _AdamWRule(Rule):
         damping, dual_step = self.coupling(settings, lr, beta1)
         decay = settings.read("weight_decay", "[0, inf)")
         is_table = settings.is_table and ranks > 1
-        w = 1 / ranks + (0 if is_table else _COMMON_SHARE * (1 - 1 / ranks))
+        common = _COMMON_SHARE if settings.has_tables and not is_table else 0
+        w = 1 / ranks + common * (1 - 1 / ranks)
         scalars = _Scalars(
             descent=-lr * second / first,
             beta1=beta1,
             beta2=beta2,
-            own_share=(1 - beta2) * w,
+            own_share=(1 - beta2) / ranks * (1 + common * (ranks - 1)),
             mean_share=(1 - beta2) * (1 - w) / first**2 if w < 1 and not is_table else None,
             surplus=-(1 - beta2) * w * (1 - w) if is_table else None,
             rank_share=1 / ranks,
@@ -97,14 +101,15 @@ class PairwiseAdamW(PairwiseOptimizer):
 
     With ``N`` ranks, hats for the bias corrections, and the other symbols of ``PairwiseSGD``::
 
-        h = V(C(g) + μ) ;  w = 0.1 + 0.9/N
+        h = V(C(g) + μ) ;  w = 1/N
         b ← β₁·b + (1 − β₁)·h ;  v ← β₂·v + (1 − β₂)·(w·h² + (1 − w)·b̂²)
         x ← (1 − lr·weight_decay)·x − lr·b̂ / (√v̂ + ε)
         p = (x_i − x_j) / 2 ;  x ← x − p ;  b ← b + (β/ℓ′)·(√v̂ + ε)·p
         x ← prox(x), with step lr
 
     So ``v`` estimates the square of the ranks' *mean* gradient. A token table, which it finds by
-    its shape or in ``model``, has rows that one rank at a time meets. There::
+    its shape or in ``model``, has rows that one rank at a time meets. Beside one, the other
+    weights have ``w = 0.1 + 0.9/N``; and in the table itself::
 
         v ← β₂·v + (1 − β₂)·h²/N ;  b ← β₁·b + (1 − β₁)·f·h
         f = 1 / √(1 − (1 − β₂)(1/N − 1/N²)·h²/v)          with ε added to √v

@@ -23,26 +23,34 @@ SEEN = (
 
 
 def path_of_a_table(rank, **options):
-    table = torch.zeros(TOKENS, 1, dtype=torch.float64, requires_grad=True)
+    """Beside it is a vector with the same gradients."""
+    params = [
+        torch.zeros(s, dtype=torch.float64, requires_grad=True) for s in ((TOKENS, 1), TOKENS)
+    ]
     options = {"topology": GRAPH, "compressor": None, "weight_decay": 0.1, **options}
-    optimizer, path = pdopt.PairwiseAdamW([table], **options), []
+    optimizer, path = pdopt.PairwiseAdamW(params, **options), []
     for lr, seen in zip(RATES, SEEN[:, rank], strict=True):
         optimizer.param_groups[0]["lr"] = lr
-        table.grad = (seen * (table.detach()[:, 0] - TARGETS[rank]))[:, None]
+        for param in params:
+            param.grad = (seen * (param.detach().flatten() - TARGETS[rank])).view_as(param)
         optimizer.step()
-        path.append(table.detach()[:, 0].clone())
+        path.append(torch.stack([param.detach().flatten() for param in params]))
     return torch.stack(path)
+
+
+def dense_path(**kind):
+    masks, stated = iter(SEEN), {"adam": True, "weight_decay": 0.1, "centering": 0, **kind}
+    path = dense_pairwise.iterates(
+        0 * TARGETS, lambda x: next(masks) * (x - TARGETS), RATES, GRAPH, **stated
+    )
+    return torch.stack(list(path))
 
 
 @pytest.mark.parametrize("launch", [pdopt.simulate, processes])
 def test_matches_the_dense_statement(launch):
-    masks = iter(SEEN)
-    stated = {"adam": True, "table": True, "weight_decay": 0.1, "centering": 0}
-    expected = dense_pairwise.iterates(
-        0 * TARGETS, lambda x: next(masks) * (x - TARGETS), RATES, GRAPH, **stated
-    )
     ours = torch.stack(launch(path_of_a_table, AGENTS), dim=1)
-    torch.testing.assert_close(ours, torch.stack(list(expected)), atol=1e-9, rtol=0)
+    expected = torch.stack([dense_path(table=True), dense_path(common=0.1)], dim=2)
+    torch.testing.assert_close(ours, expected, atol=1e-9, rtol=0)
 
 
 def test_the_path_of_compiled_code_on_a_gpu_agrees(monkeypatch):

@@ -258,7 +258,8 @@ class PairwiseOptimizer(DecentralizedOptimizer):
             age, earlier = step - bucket.joined, schedule.rounds_until(bucket.joined)
             rounds = () if context.traded is None else schedule.rounds_after(step)
             deflated = context.preconditioner.directions is not None
-            settings = partial(Settings, step=age, is_table=bucket.params[0] in self._apart)
+            is_table = bucket.params[0] in self._apart
+            settings = partial(Settings, step=age, has_tables=bool(self._apart), is_table=is_table)
             plans[context] = StepPlan(
                 {
                     number: self._rule.coefficients(settings(self.param_groups[number]))
