@@ -31,7 +31,7 @@ class Case(NamedTuple):
     options: dict[str, Any]
     """Those that change no result, and that the simulation goes without."""
     dtype: torch.dtype = torch.float32
-    stance: str = "default"
+    stance: Any = "default"
     resumes: bool = False
 
 

@@ -11,7 +11,7 @@ LAYERS = [
     "checkpoint _output agents baselines optimizers",
     "theory",
     "_core.handle _core.pairwise _core.overlapped _core.star",
-    "_core.optimizer",
+    "_core.base",
     "_core.gradients _core.ranks",
     "_core.state",
     "_core.checks",
@@ -54,7 +54,7 @@ def test_imports_point_downwards():
 
 def test_checkpoints_and_integrations_use_only_the_handle():
     for path in [*PACKAGE.glob("checkpoint/*.py"), *PACKAGE.glob("integrations/*.py")]:
-        assert "_core.optimizer" not in map(layer_of, imported(path)), path
+        assert "_core.base" not in map(layer_of, imported(path)), path
         assert not re.search(r"\b(optimizer|handle|each)\._[a-z]", path.read_text()), path
 
 

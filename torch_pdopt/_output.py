@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_pdopt._core.optimizer import DecentralizedOptimizer
+from torch_pdopt._core.base.optimizer import DecentralizedOptimizer
 
 
 class RandomIterate:

@@ -6,7 +6,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torch_pdopt._core.optimizer import DecentralizedOptimizer
+from torch_pdopt._core.base import saving
+from torch_pdopt._core.base.optimizer import DecentralizedOptimizer
 from torch_pdopt._core.ranks import averaging
 from torch_pdopt._core.ranks.levels import Job
 from torch_pdopt._core.state import serialization
@@ -102,17 +103,19 @@ class OptimizerHandle:
     def rescue_state(self) -> dict[str, Any]:
         """The part that a restart can use, however the last step ended. It waits for no one."""
         with self.without_copies():
-            return self.optimizer._rescue_state()
+            return saving.rescue_state(self.optimizer)
 
     def require_fit(self, state_dict: dict[str, Any]) -> None:
-        state_dict = self.optimizer._in_own_format(state_dict)
+        state_dict = saving.in_own_format(self.optimizer, state_dict)
         serialization.unpack(state_dict, self.optimizer.param_groups, self.optimizer._method)
 
     def network_changes(self, state_dict: dict[str, Any]) -> list[str]:
         """How the network differs from the one that the state was saved in."""
-        record = self.optimizer._in_own_format(state_dict)["param_groups"][0][serialization.KEY]
+        record = saving.in_own_format(self.optimizer, state_dict)["param_groups"][0][
+            serialization.KEY
+        ]
         return serialization.changes(record, self.optimizer._network())
 
     def restart_from(self, state_dict: dict[str, Any]) -> None:
         """Load the portable part of a state from any rank of any network. All ranks must."""
-        self.optimizer._load(state_dict, portable_only=True)
+        saving.load(self.optimizer, state_dict, portable_only=True)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_pdopt._core.base.optimizer import DecentralizedOptimizer
 from torch_pdopt._core.gradients.objective import Closure
-from torch_pdopt._core.optimizer import DecentralizedOptimizer
 from torch_pdopt._core.overlapped.coefficients import Coefficients, perturbation, proximal_weight
 from torch_pdopt._core.overlapped.update import Update, update_group
 from torch_pdopt._core.settings import Schedule, Settings, checked

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import _device
+from torch_pdopt._core.base.optimizer import DecentralizedOptimizer, DecentralizedOptions
 from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure
 from torch_pdopt._core.gradients.preconditioner import Preconditioner, Preconditioning
-from torch_pdopt._core.optimizer import DecentralizedOptimizer, DecentralizedOptions
 from torch_pdopt._core.overlapped import features, lookahead
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
 from torch_pdopt._core.overlapped.sketches import Sketch

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor, nn
 
 from torch_pdopt import _device
+from torch_pdopt._core.base.optimizer import DecentralizedOptimizer, DecentralizedOptions
 from torch_pdopt._core.checks import inspection
 from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.gradients.preconditioner import Preconditioning
-from torch_pdopt._core.optimizer import DecentralizedOptimizer, DecentralizedOptions
 from torch_pdopt._core.pairwise import backward
 from torch_pdopt._core.pairwise.all_ranks_round import AllRanksExchange
 from torch_pdopt._core.pairwise.chunk import BucketContext, Chunk, StepPlan

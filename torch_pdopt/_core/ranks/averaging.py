@@ -148,14 +148,16 @@ def own_value(tensor: Tensor) -> Tensor | None:
 
 
 def warn_if_different(transport: Transport, tensors: Mapping[str, Tensor]) -> None:
-    """Compares two sums of each, as hashing a large frozen model would take longer than a test."""
+    """Compares sums of bytes, as hashing a large frozen model on the host would take too long."""
     if transport.world_size == 1:
         return
-    size, sums = piece_size(tensors.values()), {}
+    facts = {}
     for name, tensor in tensors.items():
-        parts = (part.float() for part in pieces(local(tensor).detach(), size))
-        sums[name] = sum(torch.stack([part.sum(), part.square().sum()]) for part in parts)
-    facts = {name: f"{tensors[name].shape} {torch.as_tensor(sums[name]).tolist()}" for name in sums}
+        values = local(tensor).detach()
+        is_plain = type(values) is Tensor and values.layout == torch.strided
+        if is_plain and values.numel() and not (values.is_meta or values.is_quantized):
+            parts = (part.contiguous().view(-1) for part in pieces(values, 1 << 20))
+            facts[name] = f"{values.shape} {int(sum(p.view(torch.uint8).sum() for p in parts))}"
     if names := collectives.differing_keys(transport, facts):
         warnings.warn(
             f"averaged() leaves {listed(names)} different on each rank. If they should be equal, "

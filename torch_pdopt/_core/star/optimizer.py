@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_pdopt._core.base.optimizer import DecentralizedOptimizer, DecentralizedOptions
 from torch_pdopt._core.gradients.objective import (
     Closure,
     Objective,
@@ -16,7 +17,6 @@ from torch_pdopt._core.gradients.objective import (
     finite_value,
     solve,
 )
-from torch_pdopt._core.optimizer import DecentralizedOptimizer, DecentralizedOptions
 from torch_pdopt._core.proximal import apply_prox
 from torch_pdopt._core.settings import Settings, checked
 from torch_pdopt._exchange import collectives

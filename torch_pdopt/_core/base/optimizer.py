@@ -3,7 +3,6 @@
 import secrets
 import warnings
 import weakref
-from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from datetime import timedelta
@@ -16,6 +15,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import _compat, _device
 from torch_pdopt._core import ambient, interrupts
+from torch_pdopt._core.base import mean_model, saving
 from torch_pdopt._core.checks import inspection, keywords, ownership, unmanaged
 from torch_pdopt._core.gradients.finite import GradientCheck, check_gradients
 from torch_pdopt._core.gradients.objective import Closure
@@ -26,7 +26,7 @@ from torch_pdopt._core.state.bucket import Bucket, State
 from torch_pdopt._core.state.layout import BucketedOptimizer
 from torch_pdopt._exchange import calls, collectives
 from torch_pdopt._exchange.communicator import Communicator, Stats
-from torch_pdopt._flat import Gradients, is_sharded, local
+from torch_pdopt._flat import Gradients, is_sharded
 from torch_pdopt._transport import Group, PeerError, Transport, connect
 from torch_pdopt.prox import ProxFunction
 
@@ -236,9 +236,9 @@ class DecentralizedOptimizer(BucketedOptimizer):
                 levels.reshard(model)
                 stack.callback(levels.reshard, model)
             stack.enter_context(
-                averaging.holding_means(self._transport, self._to_average(model), model)
+                averaging.holding_means(self._transport, mean_model.to_average(self, model), model)
             )
-            averaging.warn_if_different(self._transport, self._left_as_they_are(model))
+            averaging.warn_if_different(self._transport, mean_model.left_as_they_are(self, model))
             self._averaging = True
             stack.callback(setattr, self, "_averaging", was_averaging)
             yield
@@ -272,12 +272,7 @@ class DecentralizedOptimizer(BucketedOptimizer):
             )
         self.synchronize()
         self._refresh(self._members)
-        packed = super().state_dict()
-        if self._averaging and self._copies_state:  # the caller's copy of the model is the mean
-            for index, param in enumerate(self._all_params):
-                if index in packed["state"] and (own := averaging.own_value(param)) is not None:
-                    packed["state"][index] = {**packed["state"][index], "own_weights": own}
-        return self._pack(packed, self._save_extras())
+        return saving.whole_state(self)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Resume. All ranks must call it, each with the state that it saved.
@@ -287,7 +282,7 @@ class DecentralizedOptimizer(BucketedOptimizer):
         pairwise optimizer also takes the state of its counterpart in ``torch.optim``.
         """
         with self._collective("load_state_dict()"):
-            self._load(state_dict, portable_only=False)
+            saving.load(self, state_dict, portable_only=False)
 
     def __getstate__(self) -> NoReturn:
         raise TypeError(
@@ -295,79 +290,7 @@ class DecentralizedOptimizer(BucketedOptimizer):
             "use state_dict() or save_checkpoint()"
         )
 
-    # Saving and loading.
-
-    def _rescue_state(self) -> dict[str, Any]:
-        packed = super().state_dict()
-        packed["state"] = {index: self._portable(each) for index, each in packed["state"].items()}
-        return self._pack(packed, None)
-
-    def _portable(self, entry: dict[str, Any]) -> dict[str, Any]:
-        return {name: entry[name] for name in entry if name in ("joined", *self._portable_state)}
-
-    def _identity(self) -> dict[str, Any]:
-        return {"method": self._method, "network": self._network(), "rank": self._transport.rank}
-
-    def _in_own_format(self, state_dict: dict[str, Any]) -> dict[str, Any]:
-        if not torch_format.is_foreign(state_dict):
-            return state_dict
-        record = {**self._identity(), "extras": None}
-        return torch_format.from_torch(state_dict, self._counterpart, self._fixed, record)
-
-    def _pack(self, packed: dict[str, Any], extras: dict[str, Any] | None) -> dict[str, Any]:
-        record = {
-            **self._identity(),
-            "step": self._steps,
-            "bytes_sent": self.stats.bytes_sent,
-            "extras": extras,
-        }
-        if self._steps_before_reset:
-            record["steps_before_reset"] = self._steps_before_reset
-        return serialization.pack(
-            packed, self.param_groups, self._own_point, record, self._copies_state
-        )
-
-    def _own_point(self, param: Tensor) -> Tensor:
-        point = self._point(param)
-        own = averaging.own_value(param) if point is param else None
-        return point if own is None else own
-
-    @ambient.neutral()
-    def _load(self, state_dict: dict[str, Any], portable_only: bool) -> None:
-        """With ``portable_only``, the state may be from any rank of any network."""
-        pre_hooks, post_hooks = _compat.load_hooks(self)
-        for hook in pre_hooks:
-            state_dict = hook(self, state_dict) or state_dict
-        with collectives.raise_on_all_ranks(self._transport):
-            state_dict = self._in_own_format(state_dict)
-            record, state = serialization.unpack(state_dict, self.param_groups, self._method)
-        step, why_inexact = serialization.compare_ranks(self._transport, record, self._network())
-        if why_inexact or portable_only:
-            state = {param: self._portable(entry) for param, entry in state.items()}
-        self.train()
-        serialization.load_settings(state_dict, self.param_groups)
-        self._steps, self.stats.bytes_sent = step, record["bytes_sent"]
-        self._steps_before_reset = record.get("steps_before_reset", 0)
-        for param, entry in state.items():
-            if "own_weights" in entry:
-                local(param).copy_(entry.pop("own_weights"))
-        self.state = defaultdict(dict, state)
-        self._prepare_loaded(self.state)
-        if why_inexact and not portable_only:
-            averaging.share_weights(self._transport, self.param_groups)
-        self._loaded_extras = None if why_inexact or portable_only else record["extras"]
-        self._lay_out(self._trainable_now())
-        self._load_extras(self._loaded_extras)
-        self._draw_run_id()
-        for post_hook in post_hooks:
-            post_hook(self)
-        if why_inexact and not portable_only and self._transport.rank == 0:
-            warnings.warn(
-                f"cannot resume exactly, since {why_inexact}. Going on at step {self._steps} from "
-                "rank 0's weights. The settings and any momentum and moments are kept; the duals "
-                "start from zero",
-                stacklevel=4,
-            )
+    # Shared by the families.
 
     def _collective(self, call: str) -> AbstractContextManager[None]:
         """Begin a call that all ranks must make."""
@@ -381,8 +304,6 @@ class DecentralizedOptimizer(BucketedOptimizer):
     def _draw_run_id(self) -> None:
         job = self._job
         self._run_id: tuple[str, int] = job.gather(secrets.token_hex(8))[0], job.slots
-
-    # Shared by the families.
 
     def _add_group_together(self, param_group: dict[str, Any]) -> None:
         self._refresh(self._members)
@@ -413,38 +334,6 @@ class DecentralizedOptimizer(BucketedOptimizer):
                 DecentralizedOptimizer._params_of_all
             )
             self._unmanaged.watch(model)
-
-    def _kept_local(self, model: nn.Module | None) -> set[Tensor]:
-        ignored = set() if model is None else unmanaged.ignored_by_ddp(model)
-        return ignored.union(*(each._local_params for each in self._live))
-
-    def _to_average(self, model: nn.Module | None) -> list[Tensor]:
-        """Also what was trained and then frozen, and what other optimizers train in ``model``."""
-        spared = {*self._trainable, *self._kept_local(model)}
-        others = dict.fromkeys([*self._all_params, *(() if model is None else model.parameters())])
-        trained = {param for each in self._live for param, entry in each.state.items() if entry}
-        return self._shared_params + [
-            param
-            for param in others
-            if param not in spared
-            and not is_lazy(param)
-            and (param.requires_grad or param in trained)
-        ]
-
-    def _left_as_they_are(self, model: nn.Module | None) -> dict[str, Tensor]:
-        """What ``averaged`` does not make equal, although the user has not asked for that."""
-        named = {p: f"parameter {index}" for index, p in enumerate(self._all_params)}
-        if model is not None:
-            named.update(
-                {t: name for name, t in (*model.named_parameters(), *model.named_buffers())}
-            )
-        spared = self._kept_local(model)
-        return {
-            name: tensor
-            for tensor, name in named.items()
-            if not (tensor in spared or is_lazy(tensor) or averaging.holds_mean(tensor))
-            and tensor.layout == torch.strided
-        }
 
     def _prepare_step(self) -> None:
         if self._averaging:
