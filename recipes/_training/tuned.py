@@ -26,8 +26,8 @@ _PERCEPTRON = {
     "compressed-pd": "--lr 0.1 --mixing 0.6 --compressor topk:0.1",
     "prox-gpda": "--lr 0.4 --warmup-epochs 1 --dual 0.1 --centering 0.95 --deflation 8",
     "pd-adam": _ADAM,
-    "zone-m": f"--lr 0.02 --dual 0.1 {_ZONE}",
-    "zone-s": f"--lr 0.002 {_ZONE}",
+    "zone-m": f"--lr 0.005 --dual 0.1 {_ZONE}",
+    "zone-s": f"--lr 0.001 {_ZONE}",
     "ddp": "--lr 0.1",
     "ddp-adamw": f"{_ADAM} --centering 0.95",
 }

@@ -56,7 +56,7 @@ def iterates(
     prox=None,
     deflation=None,
     table=False,
-    common=0,
+    common=lambda t: 0,
 ):
     size, partners = len(x), matchings(graph, len(x))
     count, beta2, eps = len(partners), 0.999, 1e-8
@@ -69,7 +69,7 @@ def iterates(
         peak, share = max(peak, lr), 0 if prox else centering
         if adam:
             h = deflate(center(gradients(x), share) + mu, t)
-            b, v = adam_moments(b, v, h, t, size, momentum, beta2, table, common)
+            b, v = adam_moments(b, v, h, t, size, momentum, beta2, table, common(t))
             b_hat = b / (1 - momentum**t)
             metric = (v / (1 - beta2**t)).sqrt() + eps
             x = (1 - lr * weight_decay) * x - lr * b_hat / metric

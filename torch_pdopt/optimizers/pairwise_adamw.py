@@ -13,11 +13,16 @@ from torch_pdopt._core.pairwise.rule import Buffers, Coefficients, Rule
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.torch_format import Counterpart
 
-_COMMON_SHARE = 0.1
-"""The part of ``h²`` that counts as common to all ranks in a language model's inner layers.
 
-They oscillate, which the momentum does not show. Elsewhere this would only slow the training.
-"""
+def _common_share(settings: Settings) -> float:
+    """The part of ``h²`` that counts as common to all ranks, although ``b`` does not show it.
+
+    A language model's inner layers oscillate. At first that can leave it guessing by frequency
+    for hundreds of steps, unless deflation calms them. Other models would only be slowed.
+    """
+    if settings.is_table or not settings.has_tables:
+        return 0.0
+    return max(0.1, 0.0 if settings.group["deflation"] else math.exp(-settings.step / 100))
 
 
 class _Scalars(NamedTuple):
@@ -52,14 +57,14 @@ class _AdamWRule(Rule):
         damping, dual_step = self.coupling(settings, lr, beta1)
         decay = settings.read("weight_decay", "[0, inf)")
         is_table = settings.is_table and ranks > 1
-        common = _COMMON_SHARE if settings.has_tables and not is_table else 0
+        common = _common_share(settings)
         w = 1 / ranks + common * (1 - 1 / ranks)
         scalars = _Scalars(
             descent=-lr * second / first,
             beta1=beta1,
             beta2=beta2,
             own_share=(1 - beta2) / ranks * (1 + common * (ranks - 1)),
-            mean_share=(1 - beta2) * (1 - w) / first**2 if w < 1 and not is_table else None,
+            mean_share=(1 - beta2) * (1 - w) / first**2 if ranks > 1 and not is_table else None,
             surplus=-(1 - beta2) * w * (1 - w) if is_table else None,
             rank_share=1 / ranks,
             eps=settings.read("eps", "(0, inf)") * second,
@@ -109,7 +114,8 @@ class PairwiseAdamW(PairwiseOptimizer):
 
     So ``v`` estimates the square of the ranks' *mean* gradient. A token table, which it finds by
     its shape or in ``model``, has rows that one rank at a time meets. Beside one, the other
-    weights have ``w = 0.1 + 0.9/N``; and in the table itself::
+    weights have ``w = ρ + (1 − ρ)/N``, with ``ρ = max(0.1, exp(−step/100))``, or 0.1 if they are
+    deflated. In the table itself::
 
         v ← β₂·v + (1 − β₂)·h²/N ;  b ← β₁·b + (1 − β₁)·f·h
         f = 1 / √(1 − (1 − β₂)(1/N − 1/N²)·h²/v)          with ε added to √v

@@ -1,5 +1,6 @@
 """AdamW's rule for token tables: which weights get it, and what it does."""
 
+import math
 from functools import partial
 
 import pytest
@@ -47,9 +48,12 @@ def dense_path(**kind):
 
 
 @pytest.mark.parametrize("launch", [pdopt.simulate, processes])
-def test_matches_the_dense_statement(launch):
-    ours = torch.stack(launch(path_of_a_table, AGENTS), dim=1)
-    expected = torch.stack([dense_path(table=True), dense_path(common=0.1)], dim=2)
+@pytest.mark.parametrize(
+    ("deflation", "common"), [(0, lambda t: math.exp(-t / 100)), (2, lambda t: 0.1)]
+)
+def test_matches_the_dense_statement(launch, deflation, common):
+    ours = torch.stack(launch(partial(path_of_a_table, deflation=deflation), AGENTS), dim=1)
+    expected = torch.stack([dense_path(table=True), dense_path(common=common)], dim=2)
     torch.testing.assert_close(ours, expected, atol=1e-9, rtol=0)
 
 
