@@ -5,6 +5,7 @@ import torch
 from hypothesis import settings
 from support.datasets import folder, idx, sandbox  # noqa: F401
 from support.nccl_rules import NcclRulesTransport
+from torch.utils import _python_dispatch
 
 from torch_pdopt._transport import in_process
 from torch_pdopt._transport.in_process import InProcessTransport
@@ -16,6 +17,14 @@ settings.load_profile("seeded")
 
 def pytest_collection_finish():
     gc.freeze()  # or every full collection would walk through all of torch
+
+
+@pytest.fixture(autouse=True)
+def dispatch_mode_flags(monkeypatch):
+    """Simulated ranks leave their modes out of order. If these stay set, nothing compiles."""
+    for name, value in vars(_python_dispatch).items():
+        if name.startswith("_is_in_") and isinstance(value, bool):
+            monkeypatch.setattr(_python_dispatch, name, value)
 
 
 @pytest.fixture

@@ -306,9 +306,10 @@ def test_nccl_steps_do_not_synchronise(name):
 def profiled_spans(name, rank):
     model = Net()
     train(model, optimizer := TABLE[name](model.parameters()), rank, 1)
+    optimizer.synchronize()
     with torch.profiler.profile() as profile:
         train(model, optimizer, rank, 1)
-    optimizer.close()
+        optimizer.close()  # torch 2.9 cannot profile a transfer that outlasts the profiler
     return {event.name for event in profile.events() if event.name.startswith("pdopt::")}
 
 

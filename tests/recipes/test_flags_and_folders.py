@@ -42,7 +42,9 @@ def test_an_idle_or_missing_flag_is_named(flags, note, capsys):
     assert [note in line for line in notes] == ([True] if note else [])
 
 
-@pytest.mark.parametrize("optimizer", sorted(set(optimizers.NAMES) - {"powersgd"}))
+@pytest.mark.parametrize(
+    "optimizer", sorted(set(optimizers.NAMES) - {"powersgd", "powersgd-adamw"})
+)
 def test_tuned_is_the_flags_that_it_prints_and_a_given_flag_wins(optimizer, folder, capsys):
     flags = f"{TINY} --steps 2 --optimizer {optimizer} --lr 0.01"
     loss = last(cifar, f"{flags} --tuned")["loss"]

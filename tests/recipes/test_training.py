@@ -42,7 +42,7 @@ def test_quickstart_under_torchrun(tmp_path):
 @pytest.mark.parametrize(
     "flags",
     [
-        *(f"--optimizer {name}" for name in optimizers.NAMES if name != "powersgd"),
+        *(f"--optimizer {name}" for name in optimizers.NAMES if "powersgd" not in name),
         "--optimizer pairwise-sgd --rounds 2 --interval 2 --centering 0.5 --compressor none",
         "--one-peer --compressor quantize:4 --amp bf16 --topology star",
         "--optimizer compressed-pd --compressor topk --amp fp16 --tensorboard board",

@@ -1,10 +1,10 @@
 """Counts the operators that run, and the memory that they take."""
 
 import gc
-import weakref
 from collections import Counter
 
 import torch
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -22,10 +22,11 @@ class LiveBytes(TorchDispatchMode):
         made = () if operator._schema.is_mutable or operator.is_view else tree_leaves(result)
         for tensor in filter(torch.is_tensor, made):
             storage = tensor.untyped_storage()
-            if storage.resizable() and id(storage) not in self._sizes:
-                self._sizes[id(storage)] = storage.nbytes()
-                weakref.finalize(storage, self._sizes.pop, id(storage))
-        self._peak = max(self._peak, sum(self._sizes.values()))
+            if storage.resizable():
+                self._sizes[StorageWeakRef(storage)] = storage.nbytes()
+        if made or not self._peak:
+            self._sizes = {ref: size for ref, size in self._sizes.items() if not ref.expired()}
+            self._peak = max(self._peak, sum(self._sizes.values()))
         return result
 
     def peak_during(self, action):

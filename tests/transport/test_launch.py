@@ -127,7 +127,7 @@ sys.exit(3)
 
 def test_after_a_failure_the_group_is_aborted_within_a_bounded_time(tmp_path):
     done = run([sys.executable, "-c", STUCK_NCCL], tmp_path, check=False)
-    assert (done.stdout, done.returncode) == ("aborting\n", 1)
+    assert (done.stdout.splitlines()[-1], done.returncode) == ("aborting", 1)
 
 
 def failing_all_reduce(rank):

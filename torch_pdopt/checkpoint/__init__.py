@@ -194,7 +194,7 @@ def _load(directory: Path, model: nn.Module, optimizer: Optimizer, job: Job) -> 
         handle.count_from(selection.save.step)
     if content["name"] == Save(selection.save.step, transport.world_size).name(transport.rank):
         _rng.restore(content["random_state"], _device(optimizer))
-    if handle is not None and why_inexact and job.rank == 0:
+    if handle is not None and why_inexact:
         warnings.warn(
             f"cannot resume exactly, since {why_inexact}. Restarting at step "
             f"{selection.save.step} from the mean weights and momentum of "
