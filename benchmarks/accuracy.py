@@ -57,7 +57,8 @@ TABLES = {
             **_ADAMW,
             "The same, deflated": "--optimizer ddp-adamw --centering 0.95 --deflation 8",
             "PowerSGD": "--optimizer powersgd-adamw",
-            "DiLoCo, every 10 steps": "--optimizer diloco --interval 10",
+            "DiLoCo, every 10 steps, outer rate 0.7": "--optimizer diloco --interval 10",
+            "The same, outer rate 0.2": "--optimizer diloco --interval 10 --dual 0.2",
             **_RING,
             '`topology="all"`': "--topology all",
         },
@@ -69,7 +70,7 @@ TABLES = {
         f"{_LLAMA} --partition iid --lr 0.006",
         {**_ADAMW, "Ring": "", '`topology="all"`': "--topology all"},
         {"8 ranks": "", "32 ranks": "--simulate 32 --batch-size 1"},
-        [1, 2, 3],
+        [1],
     ),
     "language-long": Table(
         "language",

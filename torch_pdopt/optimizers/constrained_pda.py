@@ -42,7 +42,7 @@ class ConstrainedPDA(DecentralizedOptimizer):
         groups = [{"params": [low_rank], "prox": Fantope(1)}, {"params": [sparse], "prox": MCP(3)}]
         optimizer = ConstrainedPDA(groups, lambda: low_rank - sparse, rho=10, gamma=1e-4)
 
-    Reference: Algorithms 5 and 6 of the thesis cited in ``docs/methods.md``.
+    Reference: Algorithms 5 and 6 of the thesis cited in ``docs/papers.md``.
     """
 
     def __init__(

@@ -35,7 +35,7 @@ class DictionaryPDA(ProxPDA):
         beta: as for ``ProxPDA``.
         solver: for the codes; by default ``solvers.ProximalGradient()``.
 
-    Reference: section 2.7 of the thesis cited in ``docs/methods.md``.
+    Reference: section 2.7 of the thesis cited in ``docs/papers.md``.
     """
 
     def __init__(

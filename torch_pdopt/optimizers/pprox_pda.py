@@ -44,7 +44,7 @@ class PProxPDA(GraphOptimizer):
 
         optimizer = PProxPDA(params, lr=0.1, prox=NonNegative() if rank % 2 else L2Ball(1.0))
 
-    Reference: chapter 4 of the thesis cited in ``docs/methods.md``.
+    Reference: chapter 4 of the thesis cited in ``docs/papers.md``.
     """
 
     _keywords = (*GraphOptimizer._keywords, "tolerance")

@@ -33,7 +33,7 @@ class ZONEM(GraphOptimizer):
         optimizer = ZONEM(model.parameters(), lr=0.1, samples=64, module=model)
         optimizer.step(lambda: loss_fn(model(inputs), targets))
 
-    Reference: chapter 5 of the thesis cited in ``docs/methods.md``.
+    Reference: chapter 5 of the thesis cited in ``docs/papers.md``.
     """
 
     _keywords = (*GraphOptimizer._keywords, "mu", "samples", "seed", "module")

@@ -28,7 +28,7 @@ class ZONES(NESTTG):
 
     The other arguments are those of ``NESTTG``.
 
-    Reference: Algorithm 8 of the thesis cited in ``docs/methods.md``.
+    Reference: Algorithm 8 of the thesis cited in ``docs/papers.md``.
     """
 
     _keywords = (*NESTTG._keywords, "estimator", "mu", "samples", "module")

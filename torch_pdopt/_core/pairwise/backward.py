@@ -115,7 +115,9 @@ class BackwardStepper:
             if self._open_passes and _compat.backward_pass_id() < 0:
                 self._open_passes.clear()
                 self._log = GradientLog()
-                if self.under_way is not None and self.under_way.has_advanced:
+                if self.under_way is None:
+                    self._plans = None
+                elif self.under_way.has_advanced:
                     warnings.warn(CUT_SHORT, stacklevel=3)
 
     @_compat.never_compiled
