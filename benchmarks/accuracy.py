@@ -68,7 +68,7 @@ TABLES = {
     "language-ranks": Table(
         "language",
         f"{_LLAMA} --partition iid --lr 0.006",
-        {**_ADAMW, "Ring": "", '`topology="all"`': "--topology all"},
+        {**_ADAMW, "Ring": ""},
         {"8 ranks": "", "32 ranks": "--simulate 32 --batch-size 1"},
         [1],
     ),
@@ -172,7 +172,8 @@ def main() -> None:
                 for each in cells
             ]
             sent = max((each[0]["bytes_sent"] for each in cells if each), default=0) / 1e6
-            lines.append(f"| {name} | {' | '.join(texts)} | {sent:,.1f} |")
+            texts.append(f"{sent:,.1f}" if sent else "not measured")
+            lines.append(f"| {name} | {' | '.join(texts)} |")
         print("", *lines, sep="\n")
 
 
