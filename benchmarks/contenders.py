@@ -97,27 +97,25 @@ CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
         _ours, pdopt.CompressedPD, one_peer=True, compressor=TopK(0.1)
     ),
 }
-_ON_REQUEST = (
-    "centering",
-    "uncompressed",
-    "3 bits, c",
-    "backward, c",
-    "interval 8",
-    "SPPDM",
-    "CompressedPD",
-)
 USUAL = [
-    *(name for name in CONTENDERS if not any(word in name for word in _ON_REQUEST)),
+    "no communication",
+    "DDP",
+    "DDP, fp16 hook",
+    "DDP, PowerSGD rank 4",
+    *{"Decent-DP"} & CONTENDERS.keys(),
+    "PairwiseSGD",
+    "PairwiseSGD, compiled",
+    "PairwiseSGD, interval 4",
+    "PairwiseSGD, all",
+    "PairwiseSGD, all, interval 2",
     "SPPDM, one peer, 4 bits",
 ]
 RIVALS = ["DDP", "DDP, PowerSGD rank 4", "PairwiseSGD", "PairwiseSGD, all"]
 DEEP = [
     "no communication",
     *RIVALS[1:2],
-    *{"Decent-DP"} & CONTENDERS.keys(),
     "PairwiseSGD",
     "PairwiseSGD, in backward",
-    "PairwiseSGD, in backward, compiled",
 ]
 RACERS = [
     *RIVALS,

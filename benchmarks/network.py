@@ -63,8 +63,9 @@ def timed(
     trainer.drain()
     if batches[0][0].is_cuda:
         torch.cuda.synchronize()
-    pdopt.agents.gather(None)
-    return time.perf_counter() - started, meters.bytes_transmitted() - sent
+    # Read the clock first: on a link with latency, the gather takes as long as several steps.
+    seconds = max(pdopt.agents.gather(time.perf_counter() - started))
+    return seconds, meters.bytes_transmitted() - sent
 
 
 def time_steps(args: argparse.Namespace, device: torch.device) -> Results:
@@ -124,8 +125,7 @@ def race_to_97(args: argparse.Namespace, device: torch.device) -> Results:
             elapsed, _ = timed(trainer, [(images[row], labels[row]) for row in rows])
             with torch.no_grad():
                 accuracy = float((model(test_images).argmax(1) == test_labels).float().mean())
-            accuracies, times = zip(*pdopt.agents.gather((accuracy, elapsed)), strict=True)
-            worst, seconds = min(accuracies), seconds + max(times)
+            worst, seconds = min(pdopt.agents.gather(accuracy)), seconds + elapsed
             curve.append((seconds, worst))
         results[name] = {
             "seconds": seconds,
