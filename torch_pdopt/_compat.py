@@ -38,7 +38,10 @@ def compile_kernel(kernel: Callable[..., Any], variants: int, **options: Any) ->
 
 
 def local_shard(tensor: Tensor) -> Tensor:
-    """Unlike ``to_local()``, it is the same object every time."""
+    """The part of a tensor that this rank holds: all of it, unless it is a ``DTensor``.
+
+    Unlike ``to_local()``, it is the same object every time.
+    """
     return getattr(tensor, "_local_tensor", tensor)
 
 

@@ -18,9 +18,7 @@ def is_sharded(tensor: Tensor) -> bool:
     return hasattr(tensor, "device_mesh")
 
 
-def local(tensor: Tensor) -> Tensor:
-    """The part of a tensor that this rank holds: all of it, unless it is a ``DTensor``."""
-    return _compat.local_shard(tensor)
+local = _compat.local_shard
 
 
 def shard_like(sharded: Any, values: Tensor) -> Tensor:
