@@ -1,6 +1,6 @@
 """Run the rows of a table in docs/results.md, and print it. Runs that are done are skipped.
 
-python benchmarks/accuracy.py language
+python benchmarks/accuracy.py llama
 python benchmarks/accuracy.py cifar --data DIR
 """
 
@@ -16,97 +16,131 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import diloco
+import plots
 
 Record = dict[str, Any]
 
 
-class Table(NamedTuple):
-    """A cell is the mean over the seeds of a run with the common, row's and column's flags."""
-
-    recipe: str
-    common: str
-    rows: dict[str, str]
-    columns: dict[str, str]
-    seeds: list[int]
-    score: Callable[[Record], float] = lambda record: record["worst_test_loss"]
+def _worst_loss(record: Record) -> float:
+    return record["worst_test_loss"]
 
 
 def _worst_accuracy(record: Record) -> float:
     return 100 * record["worst_accuracy"]
 
 
-_TEXT = "--simulate 8 --steps 600 --eval-every 600"
-_LLAMA = f"{_TEXT} --model llama --compile-model"
-_RATES = {f"lr {lr}": f"--lr {lr}" for lr in (0.003, 0.006)}
-_ADAMW = {"AdamW, all-reduce": "--optimizer ddp-adamw"}
-_RING = {"Ring": "", "Ring, `deflation=8`": "--deflation 8"}
-_SPLITS = {
-    f"{split}, {rate}": f"--partition {partition} {flag}"
-    for split, partition in (("Mixed", "iid"), ("By source", "source"))
-    for rate, flag in _RATES.items()
+class Table(NamedTuple):
+    """A cell is the mean over the seeds of a run with the common, row's and column's flags.
+
+    A row with a ``--seed`` of its own has only that run.
+    """
+
+    recipe: str
+    common: str
+    rows: dict[str, str]
+    seeds: list[int]
+    columns: dict[str, str]
+    score: Callable[[Record], float] = _worst_accuracy
+
+
+_ACCURACY = {"Worst rank, %": ""}
+_CIFAR = "--image-size 16 --epochs 10"
+_RING = "--optimizer pairwise-sgd --tuned"
+_ALL = f"{_RING} --topology all"
+_PAPERS = {
+    "`SPPDM`": "--optimizer sppdm --tuned --seed 1",
+    "`CompressedPD`": "--optimizer compressed-pd --tuned --seed 1",
+    "`ProxGPDA`": "--optimizer prox-gpda --tuned --seed 1",
 }
-_IMAGES = "--image-size 16 --epochs 10 --eval-every 1950 --tuned"
-_ALL = "--optimizer pairwise-sgd --topology all"
+_TEXT = "--simulate 8 --steps 600 --eval-every 600 --lr 0.006"
+_LLAMA = f"{_TEXT} --model llama --compile-model"
+_ADAMW = {"All-reduce AdamW": "--optimizer ddp-adamw"}
+_ADAMW_RINGS = {"Ring": "", "Ring, `deflation=8`": "--deflation 8"}
+_LOSS = {"Worst rank's loss": ""}
 TABLES = {
-    "gpt2": Table("language", f"{_TEXT} --model gpt2", _ADAMW | _RING, _SPLITS, [1, 2, 3]),
-    "llama": Table("language", _LLAMA, _ADAMW | _RING, _SPLITS, [1, 2, 3]),
-    "language": Table(
-        "language",
-        _LLAMA,
+    "cifar": Table(
+        "cifar",
+        f"--simulate 8 {_CIFAR} --eval-every 1950",
         {
-            **_ADAMW,
-            "The same, deflated": "--optimizer ddp-adamw --centering 0.95 --deflation 8",
-            "PowerSGD": "--optimizer powersgd-adamw",
-            "DiLoCo, every 10 steps, outer rate 0.7": "--optimizer diloco --interval 10",
-            "The same, outer rate 0.2": "--optimizer diloco --interval 10 --dual 0.2",
-            **_RING,
-            '`topology="all"`': "--topology all",
+            "All-reduce, plain": "--optimizer ddp --norm group --seed 1",
+            "All-reduce": "--optimizer ddp --tuned",
+            "PowerSGD": "--optimizer powersgd --tuned --deflation 16 --seed 1",
+            "Ring": f"{_RING} --seed 1",
+            '`topology="all"`': _ALL,
+            '`topology="all"`, `interval=2`': f"{_ALL} --interval 2",
+            **_PAPERS,
         },
-        {rate: f"--partition source {flag}" for rate, flag in _RATES.items()},
-        [1],
+        [1, 2],
+        _ACCURACY,
     ),
-    "language-ranks": Table(
-        "language",
-        f"{_LLAMA} --partition iid --lr 0.006",
-        {**_ADAMW, "Ring": ""},
-        {"8 ranks": "", "32 ranks": "--simulate 32 --batch-size 1"},
+    "cifar-32": Table(
+        "cifar",
+        f"--simulate 32 --model small {_CIFAR} --eval-every 480",
+        {"All-reduce": "--optimizer ddp --tuned", "Ring": _RING, '`topology="all"`': _ALL},
         [1],
+        _ACCURACY,
     ),
-    "language-long": Table(
-        "language",
-        f"{_LLAMA} --partition iid --lr 0.006",
-        {**_ADAMW, "Ring": ""},
-        {"1,800 steps": "--steps 1800 --eval-every 1800"},
+    "mnist": Table(
+        "mnist",
+        "--simulate 10 --epochs 4 --eval-every 9999",
+        {
+            "All-reduce": "--optimizer ddp --tuned",
+            "Ring": _RING,
+            **_PAPERS,
+            "Plain gossip": "--optimizer dsgd",
+        },
         [1],
+        _ACCURACY,
     ),
     "zone": Table(
         "mnist",
         "--simulate 4 --epochs 4 --eval-every 9999 --tuned",
         {"`ZONEM`": "--optimizer zone-m", "`ZONES`": "--optimizer zone-s"},
-        {"Worst rank, %": ""},
         [1],
-        _worst_accuracy,
+        _ACCURACY,
     ),
-    "cifar-all": Table(
-        "cifar",
-        f"--simulate 8 {_IMAGES}",
+    "llama": Table(
+        "language",
+        f"{_LLAMA} --partition source",
         {
-            "All-reduce, deflated": "--optimizer ddp",
-            "PowerSGD, deflated": "--optimizer powersgd --deflation 16",
-            '`topology="all"`': _ALL,
-            '`topology="all"`, `interval=2`': f"{_ALL} --interval 2",
+            **_ADAMW,
+            "PowerSGD": "--optimizer powersgd-adamw --seed 1",
+            "DiLoCo, every 10 steps": "--optimizer diloco --interval 10 --dual 0.2 --seed 1",
+            **_ADAMW_RINGS,
+            '`topology="all"`': "--topology all",
         },
-        {"Seed 1": "--seed 1", "Seed 2": "--seed 2"},
-        [1],
-        _worst_accuracy,
+        [1, 2, 3],
+        _LOSS,
+        _worst_loss,
     ),
-    "cifar-32": Table(
-        "cifar",
-        "--simulate 32 --model small --image-size 16 --epochs 10 --eval-every 480 --tuned",
-        {"All-reduce, deflated": "--optimizer ddp", '`topology="all"`': _ALL},
-        {"Worst rank, %": ""},
+    "gpt2": Table(
+        "language",
+        f"{_TEXT} --model gpt2 --partition source",
+        _ADAMW | _ADAMW_RINGS,
+        [2, 3],  # the first helped to shape the rule
+        {f"Loss at lr {lr}": f"--lr {lr}" for lr in (0.003, 0.006)},
+        _worst_loss,
+    ),
+    "llama-32": Table(
+        "language",
+        f"{_LLAMA} --partition iid",
+        {**_ADAMW, "Ring": "--seed 1", '`topology="all"`': "--topology all"},
+        [1, 2, 3],
+        {"Loss on 8 ranks": "", "Loss on 32 ranks": "--simulate 32 --batch-size 1"},
+        _worst_loss,
+    ),
+    "llama-hundredth": Table(
+        "language",
+        f"{_LLAMA} --partition iid",
+        {
+            "DiLoCo, outer rate 0.7": "--optimizer diloco --interval 100",
+            "DiLoCo, outer rate 0.3": "--optimizer diloco --interval 100 --dual 0.3",
+            "Ring, `interval=25`": "--interval 25",
+            '`topology="all"`, `interval=75`': "--topology all --interval 75",
+        },
         [1],
-        _worst_accuracy,
+        _LOSS,
+        _worst_loss,
     ),
 }
 
@@ -139,15 +173,35 @@ def run(recipe: str, flags: dict[str, str], data: list[str], metrics: Path) -> N
 
 
 def cell(table: Table, flags: str, args: argparse.Namespace) -> list[Record]:
-    records = []
+    records = {}
     for seed in args.seeds or table.seeds:
         own = merged(f"--seed {seed} {table.common} {flags}")
         path = args.output / f"{table.recipe} {' '.join(map('='.join, own.items()))}.jsonl"
         if not path.exists() and re.search(args.only, path.name):
             run(table.recipe, own, ["--data", args.data] if args.data else [], path)
         if path.exists():
-            records.append(json.loads(path.read_text().splitlines()[-1]))
-    return records
+            records[path] = json.loads(path.read_text().splitlines()[-1])
+    return list(records.values())
+
+
+def tabulate(table: Table, args: argparse.Namespace) -> dict[str, tuple[float, float]]:
+    """Print the table, and return each row's megabytes and score in the first column."""
+    headings = ["Method", *table.columns, "MB sent per rank", "Seeds"]
+    lines, points = [f"| {' | '.join(headings)} |", "|---" * len(headings) + "|"], {}
+    digits = 1 if table.score is _worst_accuracy else 2
+    for name, row in table.rows.items():
+        cells = [cell(table, f"{row} {column}", args) for column in table.columns.values()]
+        if not all(cells):
+            lines.append(f"| {name} |{' not run |' * (len(headings) - 1)}")
+            continue
+        scores = [statistics.mean(map(table.score, records)) for records in cells]
+        sent = cells[0][0]["bytes_sent"] / 1e6
+        texts = [f"{score:.{digits}f}" for score in scores]
+        texts.append(f"{sent:,.{int(sent < 100)}f}" if sent else "not counted")
+        lines.append(f"| {name} | {' | '.join(texts)} | {min(map(len, cells))} |")
+        points[name] = sent, scores[0]
+    print("", *lines, sep="\n")
+    return points
 
 
 def main() -> None:
@@ -161,20 +215,10 @@ def main() -> None:
     add("--only", default="", metavar="REGEX", help="start only the runs whose file name matches")
     add("--output", type=Path, default="results/accuracy", help="default: results/accuracy")
     args = parser.parse_args()
-    for table in map(TABLES.__getitem__, args.tables):
-        lines = [f"| Method | {' | '.join(table.columns)} | MB sent per rank |"]
-        lines.append("|---" * (len(table.columns) + 2) + "|")
-        for name, row in table.rows.items():
-            cells = [cell(table, f"{row} {column}", args) for column in table.columns.values()]
-            digits = 1 if table.score is _worst_accuracy else 2
-            texts = [
-                f"{statistics.mean(map(table.score, each)):.{digits}f}" if each else "not run"
-                for each in cells
-            ]
-            sent = max((each[0]["bytes_sent"] for each in cells if each), default=0) / 1e6
-            texts.append(f"{sent:,.1f}" if sent else "not measured")
-            lines.append(f"| {name} | {' | '.join(texts)} |")
-        print("", *lines, sep="\n")
+    for name in args.tables:
+        points = tabulate(TABLES[name], args)
+        if name == "cifar" and points:
+            plots.accuracy_against_bytes(points, args.output / "cifar.png")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Pictures of what the network benchmark wrote."""
+"""Pictures of what the benchmarks measured."""
 
 import json
 import statistics
@@ -46,3 +46,18 @@ def race(directory: Path) -> None:
     axes.set_xlim(left=0)
     axes.legend(fontsize="small", loc="lower right", title="Time to 97 %")
     figure.savefig(directory / "race.png", dpi=100)
+
+
+def accuracy_against_bytes(points: dict[str, tuple[float, float]], path: Path) -> None:
+    figure = Figure(figsize=(7.5, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for name, point in points.items():
+        is_baseline = name.startswith(("All-reduce", "PowerSGD"))
+        axes.plot(*point, "s" if is_baseline else "o", color="gray" if is_baseline else "C0")
+        label = name.replace("`", "")
+        axes.annotate(label, point, (7, 0), textcoords="offset points", va="center", size="small")
+    axes.set(xscale="log", xlabel="MB sent per rank", ylabel="worst rank's test accuracy, %")
+    axes.set_xticks(ticks := [300, 1000, 3000, 10_000], [f"{tick:,}" for tick in ticks])
+    axes.minorticks_off()
+    axes.set_title("ResNet-20 on CIFAR-10 with skewed labels, 8 ranks", fontsize="medium")
+    figure.savefig(path, dpi=100)
