@@ -15,7 +15,9 @@ _CONVOLUTIONAL = {
     "ddp": f"--lr 0.2 {_SHAPED}",
     "powersgd": "--lr 0.2 --centering 0.95",
 }
-_CONVOLUTIONAL_ALL = {"pairwise-sgd": "--lr 0.2 --dual 0.02 --deflation 16"}
+_CONVOLUTIONAL_ALL = {
+    "pairwise-sgd": f"--lr 0.3 --bias-lr-factor 0.2 --dual 0.05 {_SHAPED_MORE}",
+}
 _CONVOLUTIONAL_IID = {"prox-gpda": "--mixing 0.7", "compressed-pd": "--dual 0.002"}
 _ADAM = "--lr 0.002 --weight-decay 0.01"
 _ZONE = "--mu 0.001 --samples 16 --hidden 16"  # an estimate's noise grows with the weights
