@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "--partition",
         choices=["iid", "source"],
         default="iid",
-        help="mix the sources, or give each agent its own",
+        help="mix the sources, or give each rank its own",
     )
     add("--vocab-size", type=positive, default=1024, help="tokens to learn")
     add("--context", type=positive, default=32, help="tokens in a window")

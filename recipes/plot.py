@@ -2,7 +2,7 @@
 
     python -m torch_pdopt.recipes.plot runs/mnist-ddp.jsonl runs/mnist-pairwise-sgd.jsonl
 
-Solid lines are the mean model, and dotted lines the worst agent.
+Solid lines are the mean model, and dotted lines the worst rank.
 """
 
 from collections.abc import Sequence
@@ -39,12 +39,12 @@ def main(argv: Sequence[str] | None = None) -> None:
             x = [value * scale for value in column[key]]
             axes.plot(x, column["accuracy"], ".-", color=color, label=name)
             axes.plot(x, column["worst_accuracy"], ":", color=color)
-            axes.set(xlabel=label, ylabel="test accuracy (dotted: worst agent)")
+            axes.set(xlabel=label, ylabel="test accuracy (dotted: worst rank)")
         if any(column["consensus_error"]):
             disagreement_axes.semilogy(column["step"], column["consensus_error"], ".-", color=color)
         last = records[-1]
         print(
-            f"{name}: accuracy {last['accuracy']:.2%}, worst agent {last['worst_accuracy']:.2%}, "
+            f"{name}: accuracy {last['accuracy']:.2%}, worst rank {last['worst_accuracy']:.2%}, "
             f"{last['step']:.0f} steps, {last['seconds']:.0f} s, {last['bytes_sent'] / 1e6:.1f} MB"
         )
     disagreement_axes.set(xlabel="step", ylabel="disagreement")

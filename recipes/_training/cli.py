@@ -22,8 +22,8 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     parser = Parser(name, description)
     parser.set_defaults(recipe=name)
 
-    add = parser.add_argument_group("agents").add_argument
-    add("--simulate", type=positive, metavar="N", help="run N agents in this process")
+    add = parser.add_argument_group("ranks").add_argument
+    add("--simulate", type=positive, metavar="N", help="run N ranks in this process")
     add("--seed", type=int, default=0, help="for the weights, the partition and the batches")
 
     add = parser.add_argument_group("optimizer").add_argument
@@ -72,7 +72,7 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     add = parser.add_argument_group("training").add_argument
     add("--epochs", type=positive, help="passes over the training set")
     add("--steps", type=positive, help="train for this many steps instead, whatever the world size")
-    add("--batch-size", type=positive, default=32, help="for each agent")
+    add("--batch-size", type=positive, default=32, help="for each rank")
     add("--schedule", choices=["cosine", "constant"], default="cosine", help="of the learning rate")
     add("--warmup-epochs", type=non_negative_number, default=0.0, help="of linear warm-up")
     add("--amp", choices=["off", "bf16", "fp16"], default="off", help="mixed precision")
@@ -97,10 +97,10 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
 
 def image_parser(name: str, description: str | None) -> argparse.ArgumentParser:
     parser = training_parser(name, description)
-    add = parser.add_argument_group("the agents' data").add_argument
+    add = parser.add_argument_group("the ranks' data").add_argument
     add("--data", type=Path, default="data", metavar="DIR", help="where the data is or will go")
     add("--partition", choices=pdopt.data.SCHEMES, help="how to divide the training set")
-    add("--shards", type=positive, default=2, help="label shards per agent")
+    add("--shards", type=positive, default=2, help="label shards per rank")
     add("--alpha", type=float, default=0.1, help="Dirichlet concentration; smaller is more skewed")
     return parser
 

@@ -26,13 +26,13 @@ _STEPS_BETWEEN_SIGNAL_CHECKS = 10
 
 
 class Run:
-    """One agent's part in a training run."""
+    """One rank's part in a training run."""
 
     def __init__(
         self, build: Callable[[argparse.Namespace], Task], args: argparse.Namespace
     ) -> None:
         self.args, self.rank = args, pdopt.agents.rank()
-        # Simulated all-reduce waits inside backward, which on a GPU is one thread for all agents.
+        # Simulated all-reduce waits inside backward, which on a GPU is one thread for all ranks.
         on_gpu = torch.cuda.is_available() and not (
             args.simulate and args.optimizer in optimizers.ALL_REDUCE
         )
@@ -93,7 +93,7 @@ class Run:
             self.scaler.scale(loss := closure()).backward()
             self.scaler.step(self.optimizer)
             self.scaler.update()
-        if loss is not None:  # on a star, only the agent that was drawn has one
+        if loss is not None:  # on a star, only the rank that was drawn has one
             self.losses[0] += loss.detach()
             self.losses[1] += 1
         self.schedule.advance()
@@ -256,7 +256,7 @@ def launch(build: Callable[[argparse.Namespace], Task], args: argparse.Namespace
     request = StopRequest()
     with one_line_errors(ValueError, OSError, pdopt.PeerError, FloatingPointError):
         if args.simulate and int(os.environ.get("WORLD_SIZE", 1)) > 1:
-            raise ValueError("--simulate runs all agents in one process; use python, not torchrun")
+            raise ValueError("--simulate runs all ranks in one process; use python, not torchrun")
         # Joining comes first: until then a SIGTERM should simply end the process.
         with_peers = pdopt.agents.world_size() > 1 and args.optimizer not in optimizers.ALL_REDUCE
         with request.listening(with_peers) if args.checkpoint_dir else contextlib.nullcontext():

@@ -29,7 +29,7 @@ def _idle_flags(args: argparse.Namespace) -> dict[str, str]:
     if not args.checkpoint_dir:
         idle["checkpoint_every"] = idle["checkpoint_minutes"] = "without --checkpoint-dir"
     if pdopt.agents.world_size() == 1:
-        between_agents = (
+        between_ranks = (
             "topology",
             "one_peer",
             "compressor",
@@ -38,7 +38,7 @@ def _idle_flags(args: argparse.Namespace) -> dict[str, str]:
             "rounds",
             "interval",
         )
-        idle.update(dict.fromkeys(between_agents, "on one agent; use torchrun or --simulate"))
+        idle.update(dict.fromkeys(between_ranks, "on one rank; use torchrun or --simulate"))
     return idle
 
 

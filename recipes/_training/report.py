@@ -93,11 +93,11 @@ class Report:
         self._add([record])
         since = record["steps_since_round"]
         between = (
-            f"; the agents' own models are {since} steps past their last round" if since else ""
+            f"; the ranks' own models are {since} steps past their last round" if since else ""
         )
         self._bar.write(
             f"step {record['step']}: loss {record['loss']:.4f}, accuracy {record['accuracy']:.2%} "
-            f"(worst agent {record['worst_accuracy']:.2%}), "
+            f"(worst rank {record['worst_accuracy']:.2%}), "
             f"test loss {record['test_loss']:.3f} (worst {record['worst_test_loss']:.3f}), "
             f"{record['bytes_sent'] / 1e6:.1f} MB sent{between}"
         )
