@@ -16,61 +16,71 @@ SNIPPETS = {
     page.stem: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL) for page in PAGES
 }
 
-# What the snippets take for granted.
-PRELUDE = """
-import torch
-from torch import nn
-import torch_pdopt as pdopt
-
-torch.manual_seed(0)
-model, loss_fn = nn.Linear(4, 3), nn.CrossEntropyLoss()
-labels = torch.arange(60) % 3
-dataset = torch.utils.data.TensorDataset(torch.randn(60, 4) + torch.eye(4)[labels], labels)
-loader = torch.utils.data.DataLoader(dataset, batch_size=10)
-inputs, targets = dataset[:10]
-evaluate = lambda model: loss_fn(model(inputs), targets)
-"""
 NO_DDP = """
+import torch
+
 def forbidden(*args, **kwargs):
     raise AssertionError("the model was wrapped in DDP")
 
-nn.parallel.DistributedDataParallel.__init__ = forbidden
+torch.nn.parallel.DistributedDataParallel.__init__ = forbidden
 """
-AGREED = """
-assert torch.allclose(*pdopt.agents.gather(model.weight.detach()), atol=0.01)
-assert loss_fn(model(dataset.tensors[0]), labels) < 0.9
-"""
-LEARNED = "assert trainer.evaluate(texts)['eval_loss'] < 2.6"  # guessing gives 2.77
-ON_SEVERAL_RANKS = {"frameworks", "checkpoints", "cluster"}
-
-
-@pytest.mark.parametrize(
-    "page", [page for page in SNIPPETS if SNIPPETS[page] and page not in ON_SEVERAL_RANKS]
-)
-def test_snippets(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for snippet in [PRELUDE, *SNIPPETS[page]]:
-        exec(snippet, namespace)
-    assert namespace["model"].weight.isfinite().all()
+LEARNED_THE_SUM = "assert (next(model.parameters()) - 1).abs().max() < 0.01"
+# For each page, its number of ranks, and what must hold after each of its snippets.
+CLAIMS = {
+    "README": (2, [LEARNED_THE_SUM]),
+    "training": (
+        3,
+        [
+            "assert accuracy > 0.95 and len(labels[shares[rank]].unique()) < 3",
+            "assert optimizer.consensus_error() < 0.01",
+            "assert optimizer.stats.bytes_sent and loss_fn(model(points), labels) < 0.2",
+        ],
+    ),
+    "porting": (2, ["assert after.state[model.weight]['exp_avg_sq'].min() > 0"]),
+    "checkpoints": (
+        2,
+        [
+            "assert pdopt.load_checkpoint('checkpoints', model, optimizer) == {'epoch': 3}",
+            "assert abs(model.weight[0, 0] - 1) < 0.3",
+            "mean = sum(pdopt.agents.gather(model.weight.detach())) / 2\n"
+            "assert torch.allclose(torch.load('model.pt')['weight'], mean)\n"
+            "before = model.weight.clone()",
+            "assert model.weight.equal(before)",
+        ],
+    ),
+    "cluster": (
+        4,
+        [
+            "assert pdopt.load_checkpoint('checkpoints', model, optimizer) == {}\n"
+            "assert (model.weight.full_tensor().cpu() - torch.eye(8)).abs().max() < 0.01"
+        ],
+    ),
+    "papers": (
+        1,
+        [
+            "assert all((x - 0.94 * torch.eye(5)[0]).abs().max() < 0.005 for x in solutions)",
+            "assert drawn.step < 100 and abs(x[0] - 1) < 0.05",
+        ],
+    ),
+}
+FRAMEWORKS = {
+    "lightning": LEARNED_THE_SUM,
+    "accelerate": LEARNED_THE_SUM,
+    "transformers": "assert trainer.evaluate(texts)['eval_loss'] < 2.6",  # guessing gives 2.77
+}
 
 
 def execute(directory, snippets, world_size, rank):
     as_if_launched(rank, world_size)
     os.chdir(directory)
-    exec("\n".join([PRELUDE, *snippets]), {"__name__": "__main__"})
+    exec("\n".join(snippets), {"__name__": "__main__"})
 
 
-@pytest.mark.parametrize(
-    ("page", "ranks", "product"),
-    [("checkpoints", 2, "model.pt"), ("cluster", 4, "checkpoints/slot-1-of-2")],
-)
-def test_snippets_on_several_ranks(page, ranks, product, tmp_path):
-    processes(partial(execute, tmp_path, SNIPPETS[page], ranks), ranks)
-    assert (tmp_path / product).exists()
-
-
-FRAMEWORKS = {"lightning": AGREED, "accelerate": AGREED, "transformers": LEARNED}
+@pytest.mark.parametrize("page", [p for p in SNIPPETS if SNIPPETS[p] and p != "frameworks"])
+def test_snippets_run_as_pasted_and_do_what_they_say(page, tmp_path):
+    ranks, claims = CLAIMS[page]
+    steps = [text for pair in zip(SNIPPETS[page], claims, strict=True) for text in pair]
+    processes(partial(execute, tmp_path, steps, ranks), ranks)
 
 
 @pytest.mark.parametrize(
@@ -98,18 +108,18 @@ def test_the_rescue_snippet_saves_under_torchrun(tmp_path):
     """Rank 1 dies while rank 0 is busy, so that torchrun's SIGTERM comes before any error."""
     disturb = """
 import os, signal, time
-real, calls = loss_fn, []
-def loss_fn(*arguments):
+calls = []
+def disturb(*_):
     calls.append(None)
     if len(calls) == 9:
         os.kill(os.getpid(), signal.SIGKILL) if pdopt.agents.rank() else time.sleep(100)
-    return real(*arguments)
+model.register_forward_pre_hook(disturb)
 """
     first, rescue = SNIPPETS["checkpoints"][:2]
-    (tmp_path / "train.py").write_text("\n".join([PRELUDE, first, disturb, rescue]))
+    (tmp_path / "train.py").write_text("\n".join([first, disturb, rescue]))
     with torchrun_job(tmp_path, 2, "train.py"):
         pass
-    saved = torch.load(tmp_path / "checkpoints/step-000000026-rank-0-of-2.pt")
+    saved = torch.load(tmp_path / "checkpoints/step-000000023-rank-0-of-2.pt")
     assert (saved["rescue"], saved["extra"]) == (True, {"epoch": 4})
 
 
