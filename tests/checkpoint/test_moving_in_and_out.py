@@ -10,7 +10,7 @@ import pytest
 import torch
 from support import wide
 from support.saving import finish, fresh, resume
-from support.table import CONNECTED, Net, train
+from support.table import CONNECTED, Net, train, with_variants
 
 import torch_pdopt as pdopt
 
@@ -98,8 +98,9 @@ def test_rank_0s_file_keeps_its_moments_and_warns_once(name):
     assert len(caught) == 1
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("name", CONNECTED)
+@pytest.mark.parametrize(
+    ("name", "dtype"), with_variants(CONNECTED, [torch.float32, torch.bfloat16])
+)
 def test_a_save_inside_averaged_resumes_exactly(name, dtype, tmp_path):
     def agent(rank):
         model, optimizer = fresh(name, dtype=dtype)

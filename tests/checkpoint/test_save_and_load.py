@@ -18,6 +18,7 @@ from support.table import (
     duals,
     train,
     weights,
+    with_variants,
 )
 from torch.distributed.checkpoint._nested_dict import flatten_state_dict
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
@@ -29,7 +30,7 @@ def resumed_step(directory, rank):
     return pdopt.load_checkpoint(directory, *fresh("SPPDM"))["at"]
 
 
-@pytest.mark.usefixtures("either_transport")
+@pytest.mark.usefixtures("nccl_rules")
 @pytest.mark.parametrize(
     ("step", "dtype"), [(0, torch.float32), (5, torch.float32), (4, torch.bfloat16)]
 )
@@ -45,8 +46,10 @@ def test_resumes_bit_for_bit(name, step, dtype, tmp_path):
     torch.testing.assert_close(resumed, expected, atol=0, rtol=0)
 
 
-@pytest.mark.parametrize("variant", ["optimizer first", "saved in eval mode", "unfrozen later"])
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize(
+    ("name", "variant"),
+    with_variants(ALL, ["optimizer first", "saved in eval mode", "unfrozen later"]),
+)
 def test_state_dict_round_trip(name, variant):
     def agent(rank):
         model = Net()
@@ -82,8 +85,10 @@ def restart(directory, name, rank, **options):
     return start, duals(optimizer)
 
 
-@pytest.mark.parametrize("change", ["more ranks", "fewer ranks", "graph", "rank 0 alone"])
-@pytest.mark.parametrize("name", CONNECTED)
+@pytest.mark.parametrize(
+    ("name", "change"),
+    with_variants(CONNECTED, ["more ranks", "fewer ranks", "graph", "rank 0 alone"]),
+)
 def test_restarts_from_a_sound_point(name, change, tmp_path):
     pdopt.simulate(partial(save_at, tmp_path, [4], name), WORLD)
     world_size = WORLD + {"more ranks": 1, "fewer ranks": -1}.get(change, 0)

@@ -16,6 +16,7 @@ from support.table import (
     step,
     train,
     weights,
+    with_variants,
 )
 from torch import nn
 
@@ -107,8 +108,7 @@ def test_named_parameters(name):
     assert_equals_plain_run(name, agent)
 
 
-@pytest.mark.parametrize("when", [0, 4])
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize(("name", "when"), with_variants(ALL, [0, 4]))
 def test_moving_the_model_to_channels_last_and_float64(name, when):
     def agent(rank):
         model = Net()

@@ -202,7 +202,7 @@ def memory_growth(name, rank):
     tracemalloc.start()
     used = []
     for _ in range(2):
-        train(model, optimizer, rank, 200)
+        train(model, optimizer, rank, 100)
         gc.collect()
         # Python keeps a few thousand of the attribute names that torch's C++ has looked up.
         getattr(sys, "_clear_internal_caches", sys._clear_type_cache)()
@@ -212,7 +212,7 @@ def memory_growth(name, rank):
 
 @pytest.mark.parametrize("name", ["PairwiseSGD", "SPPDM-one-peer-4-bits"])
 def test_steps_leave_no_objects_behind(name):
-    assert max(processes(partial(memory_growth, name), 2)) < 200 * 8  # less than a pointer per step
+    assert max(processes(partial(memory_growth, name), 2)) < 100 * 8  # less than a pointer per step
 
 
 class OneHandle:

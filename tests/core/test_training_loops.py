@@ -19,6 +19,7 @@ from support.table import (
     step,
     train,
     weights,
+    with_variants,
 )
 from torch import nn
 from torch.optim import lr_scheduler
@@ -51,8 +52,10 @@ def test_small_worlds(name, world_size):
     assert max(pdopt.simulate(agent, world_size)) < 0.8 * loss_of(Net(), 0)
 
 
-@pytest.mark.parametrize("dtypes", ["bfloat16 bfloat16", "float16 float16", "bfloat16 float32"])
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize(
+    ("name", "dtypes"),
+    with_variants(ALL, ["bfloat16 bfloat16", "float16 float16", "bfloat16 float32"]),
+)
 def test_narrow_and_mixed_dtypes(name, dtypes):
     def agent(rank):
         model = Net()
@@ -81,9 +84,8 @@ def test_autocast(name):
     assert_learns(name, agent)
 
 
-@pytest.mark.parametrize("clip", [False, True])
 @pytest.mark.parametrize("overflow", [False, True])
-@pytest.mark.parametrize("name", WITH_GRADIENTS)
+@pytest.mark.parametrize(("name", "clip"), with_variants(WITH_GRADIENTS, [False, True]))
 def test_grad_scaler(name, overflow, clip):
     def agent(rank):
         model, scaler = Net(), torch.amp.GradScaler("cpu", init_scale=1024)
@@ -135,8 +137,7 @@ SCHEDULERS = {
 }
 
 
-@pytest.mark.parametrize("schedule", SCHEDULERS)
-@pytest.mark.parametrize("name", WITH_LR)
+@pytest.mark.parametrize(("name", "schedule"), with_variants(WITH_LR, SCHEDULERS))
 def test_schedulers(name, schedule):
     def agent(rank):
         model = Net()

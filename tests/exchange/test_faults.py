@@ -14,7 +14,7 @@ from support.table import TABLE, Net, step, train, weights
 
 import torch_pdopt as pdopt
 
-TIMEOUT = 3
+TIMEOUT = 2
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 
 

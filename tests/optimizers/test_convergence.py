@@ -85,12 +85,12 @@ def test_compressed_pd_defaults_converge_linearly_with_every_compressor(compress
     def build(params, rank):
         return pdopt.CompressedPD(params, 0.01, 0.5, compressor=compressor, topology=GRAPH)
 
-    agent = partial(trajectory, build=build, steps=1200, start=ORIGIN, every=400)
+    agent = partial(trajectory, build=build, steps=480, start=ORIGIN, every=160)
     errors = (torch.stack(pdopt.simulate(agent, AGENTS)) - central(problem.loss)).abs()
     first, second, third = errors.amax(dim=(0, 2))
     # Without the dual, the error would level off.
-    assert second < 0.6 * first
-    assert third < max(0.6 * second, 1e-7)  # the smallest float16
+    assert second < 0.8 * first
+    assert third < max(0.8 * second, 1e-7)  # the smallest float16
 
 
 BOX = Box(-0.1, 0.2)

@@ -3,7 +3,9 @@
 import contextlib
 import gc
 import importlib.util
+import itertools
 import multiprocessing
+import multiprocessing.forkserver
 import os
 import pickle
 import socket
@@ -12,6 +14,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -26,8 +29,12 @@ if sys.platform != "linux":
     del ENVIRONMENT["GLOO_SOCKET_IFNAME"]
 
 _context = multiprocessing.get_context("forkserver")
-_PRELOADED = ["pytest", "torch._dynamo", "torch.distributed.run", "torch_pdopt.recipes.reproduce"]
-_context.set_forkserver_preload(_PRELOADED)
+_context.set_forkserver_preload(
+    [
+        *("pytest", "torch._dynamo", "torch.distributed.run", "torch_pdopt.recipes.reproduce"),
+        *("lightning", "transformers.trainer"),  # left out if they are not installed
+    ]
+)
 
 
 def _settle_in():
@@ -126,6 +133,18 @@ def torchrun_command(ranks, *arguments):
     ]
 
 
+def _fork_in_place_of_exec(_, command, descriptors):
+    """Run ``python -c CODE`` in a copy of this process, which has torch loaded already."""
+    if pid := os.fork():
+        return pid
+    try:
+        for low, high in itertools.pairwise([2, *sorted(descriptors), 1024]):
+            os.closerange(low + 1, high)
+        exec(command[-1], {})
+    finally:
+        os._exit(0)
+
+
 def _agent(arguments, directory, log, variables):
     _settle_in()
     os.environ.update(variables)
@@ -133,7 +152,9 @@ def _agent(arguments, directory, log, variables):
     with log.open("a") as file:
         for stream in (1, 2):
             os.dup2(file.fileno(), stream)
-    _context.set_forkserver_preload(_PRELOADED)  # the agent has threads, so it must not fork
+    # The agent will have threads, so it must not fork. Start its workers' server before it has any.
+    with patch("multiprocessing.util.spawnv_passfds", _fork_in_place_of_exec):
+        multiprocessing.forkserver.ensure_running()
     torch.distributed.run.main(["--run-path", "--start-method=forkserver", *map(str, arguments)])
 
 

@@ -79,6 +79,17 @@ ON_GRAPHS = names(lambda entry: entry.network == "graph")
 WITH_GRADIENTS = names(lambda entry: entry.oracle == "gradient")
 WITH_LR = names(lambda entry: "lr" in entry.settings)
 NEED_CLOSURE = names(lambda entry: entry.oracle != "gradient")
+_ONE_OF_EACH_KIND = {"PairwiseSGD", "PairwiseAdamW-all", "SPPDM-one-peer-4-bits", "NESTTG"}
+
+
+def with_variants(optimizers, variants):
+    """One optimizer of each kind gets every variant. The rest, which share its code, get one."""
+    return [
+        (name, variant)
+        for index, name in enumerate(optimizers)
+        for number, variant in enumerate(variants)
+        if name in _ONE_OF_EACH_KIND or number == index % len(variants)
+    ]
 
 
 class Net(nn.Module):
