@@ -38,7 +38,7 @@ if [[ -z ${MIN_NODES:-} ]]; then
     launch='exec torchrun --node-rank "$SLURM_NODEID" "$@"'
     rendezvous=(--nnodes "$SLURM_JOB_NUM_NODES" --master-addr "$head_node" --master-port "$port")
 else
-    # Otherwise the surviving agents keep the address of a store whose node may be gone.
+    # Otherwise the surviving launchers keep the address of a store whose node may be gone.
     export TORCH_DISABLE_SHARE_RDZV_TCP_STORE=1
     launch='exec torchrun "$@"'
     rendezvous=(

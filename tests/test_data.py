@@ -30,7 +30,7 @@ def test_the_schemes_are_as_skewed_as_they_say():
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ((600, "shards"), "at most 500 agents"),
+        ((600, "shards"), "at most 500 ranks"),
         ((4, "random"), "unknown"),
         ((400, "dirichlet"), "raise alpha"),
     ],

@@ -37,7 +37,7 @@ class RandomIterate:
 
     def _draw(self, *_: Any) -> None:
         self._steps += 1
-        # The third number keeps these draws apart from a star's choice of agent.
+        # The third number keeps these draws apart from a star's choice of rank.
         if np.random.default_rng((self._seed, self._steps, 1)).random() * self._steps < 1:
             self._optimizer.eval()
             self._values = [param.detach().clone() for param in self._params()]

@@ -1,4 +1,4 @@
-"""Who this agent is, and two collectives, under ``torchrun``, ``simulate`` or plain ``python``.
+"""The rank, the world size and two collectives, under ``torchrun``, ``simulate`` or ``python``.
 
 They are for setting up and for metrics. Under ``torchrun`` the first call joins the job if no
 process group exists yet: with NCCL if each rank has its own GPU, and with gloo otherwise.
@@ -19,17 +19,17 @@ Value = TypeVar("Value")
 
 
 def rank() -> int:
-    """This agent's rank."""
+    """The rank of the calling process, or simulated process."""
     return place[0] if (place := place_of_loader_worker()) else connect().rank
 
 
 def world_size() -> int:
-    """The number of agents."""
+    """The number of ranks."""
     return place[1] if (place := place_of_loader_worker()) else connect().world_size
 
 
 def gather(value: Value, *, data_only: bool = False) -> list[Value]:
-    """Every agent's picklable ``value``, by rank. All agents must call it.
+    """Every rank's picklable ``value``, by rank. All ranks must call it.
 
     Unpickling runs whatever code a peer sends. With ``data_only`` the value travels as JSON
     instead, so it may hold only numbers, strings, lists and dicts, and tuples arrive as lists.
@@ -39,6 +39,6 @@ def gather(value: Value, *, data_only: bool = False) -> list[Value]:
 
 
 def average_(tensors: Sequence[Tensor]) -> None:
-    """Replace each tensor by its mean over the agents. All agents must call it."""
+    """Replace each tensor by its mean over the ranks. All ranks must call it."""
     with calls.collective(transport := connect(), "agents.average_()"):
         collectives.average_(transport, tensors)

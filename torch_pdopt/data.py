@@ -1,4 +1,4 @@
-"""Splitting a data set between agents, and stepping through unequal shares in lockstep."""
+"""Splitting a data set between ranks, and stepping through unequal shares in lockstep."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -24,14 +24,14 @@ def partition(
     alpha: float = 0.1,
     min_size: int = 1,
 ) -> list[Tensor]:
-    """Deal every sample to exactly one agent; return the indices of each agent's share.
+    """Deal every sample to exactly one rank; return the indices of each rank's share.
 
     Args:
-        scheme: ``"iid"`` shuffles. ``"shards"`` sorts by label, cuts ``shards`` pieces per agent
+        scheme: ``"iid"`` shuffles. ``"shards"`` sorts by label, cuts ``shards`` pieces per rank
             and deals them at random. ``"dirichlet"`` divides each class in proportions drawn
             from Dirichlet(``alpha``); a smaller ``alpha`` is more skewed.
         seed: use the same on every rank.
-        min_size: the fewest samples that an agent may get.
+        min_size: the fewest samples that a rank may get.
     """
     classes = labels.cpu().numpy() if isinstance(labels, Tensor) else np.asarray(labels)
     if scheme not in SCHEMES:
@@ -43,8 +43,8 @@ def partition(
     each = shards * math.ceil(min_size / shards) if scheme == "shards" else min_size
     if len(classes) < world_size * each:
         raise ValueError(
-            f"{len(classes)} samples cannot give {world_size} agents {each} each; "
-            f"use at most {len(classes) // each} agents"
+            f"{len(classes)} samples cannot give {world_size} ranks {each} each; "
+            f"use at most {len(classes) // each} ranks"
         )
     generator = np.random.default_rng(seed)
     order = generator.permutation(len(classes))
@@ -78,8 +78,8 @@ def _dirichlet(
         if sizes.min() >= min_size:
             return np.split(np.argsort(owners, kind="stable"), sizes.cumsum()[:-1])
     raise ValueError(
-        f"Dirichlet({alpha}) left one of {world_size} agents with fewer than {min_size} samples in "
-        f"each of {_DIRICHLET_DRAWS} draws; raise alpha or use fewer agents"
+        f"Dirichlet({alpha}) left one of {world_size} ranks with fewer than {min_size} samples in "
+        f"each of {_DIRICHLET_DRAWS} draws; raise alpha or use fewer ranks"
     )
 
 
@@ -103,7 +103,7 @@ class ShareSampler(Sampler[list[int]]):
         if batch_size < 1:
             raise ValueError(f"batch_size must be at least 1, got {batch_size}")
         if empty := [owner for owner, share in enumerate(shares) if len(share) == 0]:
-            raise ValueError(f"the share of rank {empty[0]} is empty; use fewer agents")
+            raise ValueError(f"the share of rank {empty[0]} is empty; use fewer ranks")
         self._share = np.asarray(shares[rank])
         self._seed, self._batch_size = (seed, rank), batch_size
         self._length = max(1, sum(map(len, shares)) // (len(shares) * batch_size))

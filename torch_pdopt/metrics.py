@@ -1,6 +1,6 @@
 """The papers' measures of optimality.
 
-``points`` and ``gradients`` have one row per agent: its iterate, and its own gradient there.
+``points`` and ``gradients`` have one row per rank: its iterate, and its own gradient there.
 ``agents.gather`` collects them. For an optimizer in training, see also ``consensus_error()``.
 """
 
@@ -21,7 +21,7 @@ def disagreement(points: Tensor) -> float:
 def constraint_violation(points: Tensor, topology: Topology) -> float:
     """``|Ax|²``, the sum of ``|x_i − x_j|²`` over the edges, each times its weight."""
     if len(points) != topology.world_size:
-        raise ValueError(f"got {len(points)} points for a graph of {topology.world_size} agents")
+        raise ValueError(f"got {len(points)} points for a graph of {topology.world_size} ranks")
     low, high = torch.from_numpy(topology.edges).T
     squares = (points[low] - points[high]).square().reshape(len(low), points[0].numel()).sum(dim=1)
     return float(squares.cpu().double() @ torch.from_numpy(topology.edge_weights))

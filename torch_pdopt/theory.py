@@ -66,7 +66,7 @@ def compressed_pd_parameters(
     """Corollary 1 of the compressed paper, as keywords of ``CompressedPD.from_paper``.
 
     The compressor must satisfy ``|C(v) − v| <= (1 − delta)|v|``. The corollary is for the mean
-    of the losses, so each agent's closure should divide its loss by the world size.
+    of the losses, so each rank's closure should divide its loss by the world size.
     """
     lipschitz, size = _positive(lipschitz), topology.world_size
     delta = checked("delta", delta, "(0, 1]")
@@ -138,7 +138,7 @@ def zone_s_parameters(
 
 
 def nestt_e_eta(lipschitz: float, world_size: int, alpha: float = 1.0) -> float:
-    """The bound on one agent's ``η_i`` in NESTT-E: theorem 3.1, and ``η_i > L_i/N``."""
+    """The bound on one rank's ``η_i`` in NESTT-E: theorem 3.1, and ``η_i > L_i/N``."""
     alpha = checked("alpha", alpha, "(0, inf)")
     factor = (2 - alpha + math.sqrt((alpha - 2) ** 2 + 8 * alpha)) / (2 * alpha)
     return max(factor, 1) * _positive(lipschitz) / world_size

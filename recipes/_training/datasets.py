@@ -104,7 +104,7 @@ def cifar(name: str, root: Path) -> list[Split]:
     return [_in_memory(torch.from_numpy(split.data).permute(0, 3, 1, 2), split) for split in splits]
 
 
-@functools.cache  # simulated agents share it
+@functools.cache  # simulated ranks share it
 def _list_folder(root: Path, size: int) -> list[tuple[str, Tensor, int, Pictures]]:
     train, test = folders.splits(root)
     numbers, listed = {name: number for number, name in enumerate(train.classes)}, []

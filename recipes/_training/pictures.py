@@ -94,7 +94,7 @@ class Pictures:
     def load(self, which: Tensor, show_progress: bool) -> Tensor:
         """These images as ``(N, 3, size, size)``."""
         indices = which.tolist()
-        if self._latest is None or self._latest[0] != indices:  # simulated agents share a test set
+        if self._latest is None or self._latest[0] != indices:  # simulated ranks share a test set
             with self._open_cache() as cache:
                 pixels = {index: self._cached(cache, index) for index in indices}
                 self._fill_in(pixels, cache, show_progress)

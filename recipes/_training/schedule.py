@@ -5,7 +5,7 @@ import math
 
 
 class Schedule:
-    """With fewer agents an epoch takes more steps. So the place in the data is kept apart.
+    """With fewer ranks an epoch takes more steps. So the place in the data is kept apart.
 
     Attributes:
         step: the steps taken, with whatever world sizes.

@@ -97,7 +97,7 @@ def read(path: Path, ending: str = "") -> Source:
     return source
 
 
-@functools.cache  # simulated agents share it
+@functools.cache  # simulated ranks share it
 def python_library() -> list[Source]:
     """Eight packages that every Python installation has, in 2.8 MB. One is prose."""
     return [read(Path(sysconfig.get_path("stdlib"), name), ".py") for name in _LIBRARY]

@@ -47,7 +47,7 @@ def shared_tokenizer(texts: Texts, size: int) -> str:
     return gather(on_all_ranks(lambda: _train_tokenizer(texts, size) if is_first else ""))[0]
 
 
-@functools.lru_cache(maxsize=1)  # simulated agents share it
+@functools.lru_cache(maxsize=1)  # simulated ranks share it
 def _windows(
     sources: tuple[Texts, ...], vocabulary: str, length: int
 ) -> list[tuple[Tensor, Tensor]]:

@@ -177,7 +177,7 @@ def test_flags_that_train_badly_get_one_line_of_advice(flags, remedy, folder, ca
     ("flags", "cause"),
     [
         ("--data elsewhere", "could not be downloaded (no route to host)"),
-        ("--simulate 4 --shards 200", "use at most 3 agents"),
+        ("--simulate 4 --shards 200", "use at most 3 ranks"),
         ("--simulate 0", "not a positive"),
         ("--optimizer adam", "invalid choice"),
         ("--compressor zip", "unknown name"),

@@ -1,1 +1,1 @@
-"""How agents talk: the hand-shake, what each edge carries, and the rounds that carry it."""
+"""How ranks talk: the hand-shake, what each edge carries, and the rounds that carry it."""

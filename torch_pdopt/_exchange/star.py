@@ -1,4 +1,4 @@
-"""One round on a star: some agents report to rank 0, which answers everyone."""
+"""One round on a star: some ranks report to rank 0, which answers everyone."""
 
 from collections.abc import Callable, Sequence
 

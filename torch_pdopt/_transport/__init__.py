@@ -1,4 +1,4 @@
-"""Ways to reach other agents: ``torch.distributed``, or threads of one process."""
+"""Ways to reach other ranks: ``torch.distributed``, or threads of one process."""
 
 import torch.distributed as dist
 from torch.distributed.device_mesh import DeviceMesh
@@ -18,7 +18,7 @@ def alone() -> Transport:
 
 
 def connect(group: Group = None) -> Transport:
-    """The transport of the calling agent: simulated, distributed, or alone."""
+    """The transport of the calling rank: simulated, distributed, or alone."""
     if (agent := in_process.current_agent()) is not None:
         if group is not None:
             raise ValueError("process_group= has no meaning under simulate(); leave it out")

@@ -1,4 +1,4 @@
-"""Many agents in one process: threads that take turns, and the transport between them."""
+"""Many ranks in one process: threads that take turns, and the transport between them."""
 
 import copy
 import threading
@@ -28,11 +28,11 @@ def current_agent() -> tuple["World", int] | None:
 
 
 class _Cancelled(BaseException):
-    """Unwinds an agent after another has failed."""
+    """Unwinds a rank after another has failed."""
 
 
 class World:
-    """Runs one agent at a time, and passes the turn on whenever that agent must wait."""
+    """Runs one rank at a time, and passes the turn on whenever that rank must wait."""
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -44,7 +44,7 @@ class World:
         self._gathers: dict[int, dict[int, Any]] = defaultdict(dict)
         self._gathers_entered = [0] * size
         self._turns = [threading.Semaphore(0) for _ in range(size)]
-        # For each agent that is still running: the ranks that it is waiting for.
+        # For each rank that is still running: the ranks that it is waiting for.
         self._awaited: dict[int, Callable[[], list[int]]] = dict.fromkeys(range(size), list)
         self._failure: BaseException | None = None
 
@@ -89,7 +89,7 @@ class World:
         if not order:
             return
         following = next((r for r in order if not self._awaited[r]()), None)
-        if following is None:  # a deadlock; wake first whoever waits for a finished agent
+        if following is None:  # a deadlock; wake first whoever waits for a finished rank
             following = max(order, key=lambda r: not set(self._awaited[r]()) <= set(order))
         self._turns[following].release()
 
@@ -202,13 +202,13 @@ class InProcessTransport(Transport):
 
 
 def simulate(fn: Callable[[int], Result], world_size: int) -> list[Result]:
-    """Call ``fn(rank)`` once per agent, all in this process, and return the results by rank.
+    """Call ``fn(rank)`` once per rank, all in this process, and return the results by rank.
 
     Optimizers built inside ``fn`` connect to each other as they would under ``torchrun``. One
-    agent runs at a time, with its own torch random state (at first a copy of the caller's), so a
+    rank runs at a time, with its own torch random state (at first a copy of the caller's), so a
     run repeats exactly. The first exception, or a deadlock, is raised here at once.
 
-    Python's and NumPy's global generators are shared between the agents, like any global.
+    Python's and NumPy's global generators are shared between the ranks, like any global.
     """
     if not isinstance(world_size, int) or world_size < 1:
         raise ValueError(f"world_size must be a positive integer, got {world_size!r}")

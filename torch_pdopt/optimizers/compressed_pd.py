@@ -86,7 +86,7 @@ class CompressedPD(GraphOptimizer):
             μ ← μ + α Σ_j (x̂_i − x̂_j)
             z ← z + β (x − z)
 
-        The paper's theory puts the whole regulariser on the first agent; any placement works.
+        The paper's theory puts the whole regulariser on the first rank; any placement works.
         """
         form = Form(
             _from_paper, from_paper=True, ascends_first=False, suits_coarse_compression=True

@@ -17,9 +17,9 @@ from torch_pdopt.solvers import ProximalGradient, Solver, Subproblem
 
 
 class DictionaryPDA(ProxPDA):
-    """Sparse dictionary learning: the agents share a dictionary ``X`` and keep their codes ``Y``.
+    """Sparse dictionary learning: the ranks share a dictionary ``X`` and keep their codes ``Y``.
 
-    Each agent's loss is ``½|XY − Z|² + gamma·|X|² + sparsity·|Y|₁``, with ``|y|² <= tau`` for
+    Each rank's loss is ``½|XY − Z|² + gamma·|X|² + sparsity·|Y|₁``, with ``|y|² <= tau`` for
     every column ``y``. A step moves the codes, and then the dictionary::
 
         θ = |XY − Z|²
@@ -31,7 +31,7 @@ class DictionaryPDA(ProxPDA):
     Args:
         dictionary: ``X``, a ``(features, atoms)`` parameter.
         codes: ``Y``, an ``(atoms, samples)`` parameter.
-        data: this agent's ``Z``, ``(features, samples)``.
+        data: this rank's ``Z``, ``(features, samples)``.
         beta: as for ``ProxPDA``.
         solver: for the codes; by default ``solvers.ProximalGradient()``.
 

@@ -16,19 +16,19 @@ _MARGIN = 1.5  # over the theorem's strict bound; it gives the paper's η_i = 3L
 
 
 class NESTTE(StarOptimizer):
-    """``NESTTG``'s problem, with the drawn agent minimising its own term exactly::
+    """``NESTTG``'s problem, with the drawn rank minimising its own term exactly::
 
         z   ← prox_β(β Σ_j (η_j x_j + λ_j))      β = 1 / Σ_j η_j
         x_i ← argmin g_i(u)/N + ⟨λ_i, u − z⟩ + α_i η_i/2 |u − z|²
         λ_i ← λ_i + α_i η_i (x_i − z)
 
-    The parameters hold ``z``. The drawn agent calls the closure many times.
+    The parameters hold ``z``. The drawn rank calls the closure many times.
 
     Args:
         lr: ``β``. Given alone, it sets ``η_i = p_i / lr``.
         lipschitz: sets each ``η_i`` to 1.5 times ``theory.nestt_e_eta``.
         alpha: by default 1.
-        eta: this agent's ``η_i``, or a sequence, in place of the above.
+        eta: this rank's ``η_i``, or a sequence, in place of the above.
         solver: see ``solvers``; by default L-BFGS.
 
     The other arguments are those of ``NESTTG``.
@@ -82,7 +82,7 @@ class NESTTE(StarOptimizer):
             self._start_from_gradients(closure, step_sizes)
         if not all(torch.equal(bucket.read(), bucket.iterate) for bucket in self._buckets):
             raise RuntimeError(
-                "the weights were changed from outside, but NESTTE derives them from the agents' "
+                "the weights were changed from outside, but NESTTE derives them from the ranks' "
                 "own copies; load the matching optimizer state too, or build a new optimizer"
             )
         loss = None

@@ -8,28 +8,28 @@ from torch_pdopt._core.star.optimizer import StarOptimizer
 
 
 class NESTTG(StarOptimizer):
-    """Solves ``min (1/N) Σ g_i(z) + g_0(z) + h(z)`` on a star; rank 0 is its centre and an agent.
+    """Solves ``min (1/N) Σ g_i(z) + g_0(z) + h(z)`` on a star; rank 0 is the centre and a client.
 
-    Each step draws one agent ``i``, and afterwards every rank holds the new ``z``::
+    Each step draws one rank ``i``, and afterwards every rank holds the new ``z``::
 
         z   ← prox_β(z − β ((∇g_i(z)/N + λ_i) / α_i − Σ_j λ_j))
         λ_i ← −∇g_i(z)/N
 
-    Every rank calls ``step(closure)``. Only the drawn agent runs the closure, which must return
-    the loss and call ``backward``; the others get ``None``. In the first step all agents run it,
+    Every rank calls ``step(closure)``. Only the drawn rank runs the closure, which must return
+    the loss and call ``backward``; the others get ``None``. In the first step all ranks run it,
     to set their ``λ_i``.
 
     Args:
         lr: ``β``. By default it follows from ``lipschitz`` by ``theory.nestt_g_parameters``.
-        lipschitz: of this agent's ``∇g_i``, or a sequence with every agent's.
-        alpha: this agent's ``α_i``, or a sequence; by default its probability. With uniform
+        lipschitz: of this rank's ``∇g_i``, or a sequence with every rank's.
+        alpha: this rank's ``α_i``, or a sequence; by default its probability. With uniform
             draws the default is SAGA and ``alpha=1`` is SAG; add ``pick="cyclic"`` for IAG.
         pick: a function from the step (from 1) to a rank, the same on all ranks, or ``"cyclic"``.
         seed: of the draws; the same on all ranks.
         prox: ``h``. Only the centre's is used.
 
     Keyword Args:
-        probabilities: one per agent, or ``"uniform"``; by default proportional to ``√L_i``.
+        probabilities: one per rank, or ``"uniform"``; by default proportional to ``√L_i``.
         g0: returns the smooth ``g_0`` at the current parameters. Only the centre's is used.
         model, process_group, timeout, sync_init: see ``GraphOptimizer``.
 

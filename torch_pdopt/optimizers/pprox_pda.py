@@ -93,7 +93,7 @@ class PProxPDA(GraphOptimizer):
             x ← argmin ⟨g, u⟩ + r(u) + ⟨(1 − ργ)λ, Au⟩ + ρ/2|Au|² + β/2|B(u − x)|²
             λ ← (1 − ργ)λ + ρAx
 
-        The thesis leaves ``B`` open, but the step must split over the agents. By default it is the
+        The thesis leaves ``B`` open, but the step must split over the ranks. By default it is the
         thesis's own choice, ``B = |A|``, which splits only with ``β = ρ``. Given a ``beta``, it is
         ``BᵀB = I + (ρ/β)|A|ᵀ|A|``, which splits for any ``β``: the step size is ``1/(2ρd + β)``.
 

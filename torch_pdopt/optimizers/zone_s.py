@@ -21,7 +21,7 @@ class ZONES(NESTTG):
 
     Args:
         lr: ``β``. By default it follows from ``lipschitz`` by ``theory.zone_s_parameters``.
-        rho: in place of ``lr``, every agent's penalty, so that ``β = 1/(N·rho)``. It may be a
+        rho: in place of ``lr``, every rank's penalty, so that ``β = 1/(N·rho)``. It may be a
             function of the step (from 1), such as ``math.sqrt``.
         mu, samples, module: see ``estimators.Gaussian``, which also takes ``seed``.
         estimator: in place of those.

@@ -165,7 +165,7 @@ class GraphOptimizer(DecentralizedOptimizer):
             warnings.warn("mixing > 1 can diverge with one_peer=True; use mixing=1", stacklevel=2)
 
     def _settings(self, group: dict[str, Any]) -> Settings:
-        # A lone agent takes the steps of one with a single neighbour, not infinite ones.
+        # A lone rank takes the steps of one with a single neighbour, not infinite ones.
         degree = self._topology.strengths[self._transport.rank] or 1
         return Settings(group, self._steps + 1, degree, self._one_peer)
 

@@ -19,7 +19,7 @@ from torch_pdopt._core.kernels import Scalar, Scratch, add, drop, regularised
 
 
 class Vectors(NamedTuple):
-    """One agent's state. ``None`` marks a feature that is off."""
+    """One rank's state. ``None`` marks a feature that is off."""
 
     point: Tensor  # s
     iterate: Tensor  # x

@@ -1,1 +1,1 @@
-"""The star family: in each step one agent reports to rank 0, which answers everyone."""
+"""The star family: in each step one rank reports to rank 0, which answers everyone."""

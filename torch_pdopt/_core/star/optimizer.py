@@ -26,7 +26,7 @@ from torch_pdopt.prox import ProxFunction
 from torch_pdopt.solvers import ProximalGradient
 
 PerAgent = float | Sequence[float] | None
-"""This agent's value, or a sequence with every agent's."""
+"""This rank's value, or a sequence with every rank's."""
 Pick = Callable[[int], int] | Literal["cyclic"] | None
 
 
@@ -38,7 +38,7 @@ class StarOptions(DecentralizedOptions, total=False):
 
 
 class StarOptimizer(DecentralizedOptimizer):
-    """Draws an agent, and holds the centre's running sums and its subproblem."""
+    """Draws a rank, and holds the centre's running sums and its subproblem."""
 
     _keywords: ClassVar[tuple[str, ...]] = ("probabilities", "g0")
     _vectors_per_report: ClassVar[int] = 1
@@ -104,7 +104,7 @@ class StarOptimizer(DecentralizedOptimizer):
     def _one_each(self, name: str, values: Any) -> list[Any]:
         if len(values) != self._transport.world_size:
             raise ValueError(
-                f"{name} has {len(values)} values for {self._transport.world_size} agents"
+                f"{name} has {len(values)} values for {self._transport.world_size} ranks"
             )
         return list(values)
 
@@ -150,7 +150,7 @@ class StarOptimizer(DecentralizedOptimizer):
         self._started = False
 
     def _start(self) -> None:
-        """Clear the duals ahead of a round in which every agent reports its gradient."""
+        """Clear the duals ahead of a round in which every rank reports its gradient."""
         if self._steps or self._steps_before_reset:  # messages may have changed size
             collectives.require_agreement(self._transport, self._description)
         for bucket in self._buckets:
