@@ -49,15 +49,19 @@ def race(directory: Path) -> None:
 
 
 def accuracy_against_bytes(points: dict[str, tuple[float, float]], path: Path) -> None:
-    figure = Figure(figsize=(7.5, 3.8), layout="constrained")
+    figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes = figure.subplots()
+    least = min(sent for sent, _ in points.values())
     for name, point in points.items():
         is_baseline = name.startswith(("All-reduce", "PowerSGD"))
         axes.plot(*point, "s" if is_baseline else "o", color="gray" if is_baseline else "C0")
-        label = name.replace("`", "")
-        axes.annotate(label, point, (7, 0), textcoords="offset points", va="center", size="small")
+        # The leftmost points are crowded, so their labels go on the free side.
+        offset, side = (-7, "right") if point[0] < 1.1 * least else (7, "left")
+        style = {"textcoords": "offset points", "ha": side, "va": "center", "size": "small"}
+        axes.annotate(name.replace("`", ""), point, (offset, 0), **style)
     axes.set(xscale="log", xlabel="MB sent per rank", ylabel="worst rank's test accuracy, %")
-    axes.set_xticks(ticks := [300, 1000, 3000, 10_000], [f"{tick:,}" for tick in ticks])
+    axes.set_xticks(ticks := [100, 300, 1000, 3000, 10_000], [f"{tick:,}" for tick in ticks])
+    axes.set_xlim(least / 4.5, 12_000)
     axes.minorticks_off()
     axes.set_title("ResNet-20 on CIFAR-10 with skewed labels, 8 ranks", fontsize="medium")
     figure.savefig(path, dpi=100)
