@@ -48,9 +48,9 @@ _CIFAR = "--image-size 16 --epochs 10"
 _RING = "--optimizer pairwise-sgd --tuned"
 _ALL = f"{_RING} --topology all"
 _PAPERS = {
-    "`SPPDM`": "--optimizer sppdm --tuned --seed 1",
-    "`CompressedPD`": "--optimizer compressed-pd --tuned --seed 1",
-    "`ProxGPDA`": "--optimizer prox-gpda --tuned --seed 1",
+    "`SPPDM`": "--optimizer sppdm --tuned",
+    "`CompressedPD`": "--optimizer compressed-pd --tuned",
+    "`ProxGPDA`": "--optimizer prox-gpda --tuned",
 }
 _TEXT = "--simulate 8 --steps 600 --eval-every 600 --lr 0.006"
 _LLAMA = f"{_TEXT} --model llama --compile-model"
