@@ -51,17 +51,23 @@ def race(directory: Path) -> None:
 def accuracy_against_bytes(points: dict[str, tuple[float, float]], path: Path) -> None:
     figure = Figure(figsize=(7.5, 4.2), layout="constrained")
     axes = figure.subplots()
-    least = min(sent for sent, _ in points.values())
+    sent = [megabytes for megabytes, _ in points.values()]
     for name, point in points.items():
         is_baseline = name.startswith(("All-reduce", "PowerSGD"))
         axes.plot(*point, "s" if is_baseline else "o", color="gray" if is_baseline else "C0")
-        # The leftmost points are crowded, so their labels go on the free side.
-        offset, side = (-7, "right") if point[0] < 1.1 * least else (7, "left")
-        style = {"textcoords": "offset points", "ha": side, "va": "center", "size": "small"}
-        axes.annotate(name.replace("`", ""), point, (offset, 0), **style)
+        is_crowded = any(1 < other / point[0] < 1.3 for other in sent)  # on its right
+        axes.annotate(
+            name.replace("`", ""),
+            point,
+            (-7 if is_crowded else 7, 0),
+            textcoords="offset points",
+            ha="right" if is_crowded else "left",
+            va="center",
+            size="small",
+        )
     axes.set(xscale="log", xlabel="MB sent per rank", ylabel="worst rank's test accuracy, %")
     axes.set_xticks(ticks := [100, 300, 1000, 3000, 10_000], [f"{tick:,}" for tick in ticks])
-    axes.set_xlim(least / 4.5, 12_000)
+    axes.set_xlim(min(sent) / 4.5, 12_000)
     axes.minorticks_off()
     axes.set_title("ResNet-20 on CIFAR-10 with skewed labels, 8 ranks", fontsize="medium")
     figure.savefig(path, dpi=100)
