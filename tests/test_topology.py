@@ -54,6 +54,38 @@ def test_the_one_peer_weight_is_stable(topology, momentum, dual):
     assert growth_per_cycle(topology, momentum, dual, topology.one_peer_weight) < 1
 
 
+def growth_when_stepping_first(topology, momentum, dual, mixing):
+    """How fast the ranks' disagreement grows in a step with ``overlap=False``, on a flat loss."""
+    size = topology.world_size
+    pull = np.zeros((size, size))
+    for rank in range(size):
+        for peer in topology.weights_at(rank):
+            pull[rank, peer] -= mixing * topology.weight(rank, peer)
+            pull[rank, rank] += mixing * topology.weight(rank, peer)
+    eye, zero = np.eye(size), np.zeros((size, size))
+    stepped = np.hstack([(1 + momentum) * eye, -momentum * eye, -eye])
+    rows = [
+        (eye - pull) @ stepped,
+        np.hstack([eye, zero, zero]),
+        np.hstack([zero, zero, eye]) + dual * (1 - momentum) * pull @ stepped,
+    ]
+    center = np.kron(np.eye(3), eye - 1 / size)
+    return np.abs(np.linalg.eigvals(center @ np.vstack(rows) @ center)).max()
+
+
+@pytest.mark.parametrize(("momentum", "dual"), [(0, 1), (0, 0.02), (0.9, 0.5), (0.99, 1)])
+@given(topology=topologies())
+def test_stepping_first_is_stable_up_to_the_mixing_that_it_accepts(topology, momentum, dual):
+    largest = min(2, 4 / 3 / max(topology.mixing_eigenvalues[-1], 0.5))
+    for mixing in (0.5, 1, 0.999 * largest):
+        assert growth_when_stepping_first(topology, momentum, dual, mixing) < 1
+
+
+def test_a_larger_mixing_would_not_be():
+    assert growth_when_stepping_first(Topology("ring", 6), 0, 1, 1.34) > 1
+    assert growth_when_stepping_first(Topology("ring", 6), 0.9, 0.5, 1.36) > 1
+
+
 def test_larger_weights_and_dual_steps_would_not_be():
     assert growth_per_cycle(Topology("path", 3), 0, 1, 0.5) == pytest.approx(1)
     assert growth_per_cycle(Topology("ring", 5), 0.9, 0.5, 0.5) > 1

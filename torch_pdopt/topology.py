@@ -236,6 +236,16 @@ class Topology:
         return torch.from_numpy(matrix)
 
     @cached_property
+    def mixing_eigenvalues(self) -> list[float]:
+        """Those of the Laplacian whose edges have their ``weight``, from 0 up to at most 1."""
+        low, high = self.edges.T
+        strengths = np.array(self.strengths)
+        weights = self.edge_weights / (2 * np.maximum(strengths[low], strengths[high]))
+        matrix = np.zeros((self.world_size, self.world_size))
+        matrix[low, high] = matrix[high, low] = weights
+        return np.linalg.eigvalsh(np.diag(matrix.sum(axis=1)) - matrix).tolist()
+
+    @cached_property
     def _spectrum(self) -> list[float]:
         if self.world_size == 1:
             raise ValueError("a graph of one rank has no spectral constants")

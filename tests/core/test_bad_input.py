@@ -103,6 +103,25 @@ CONSTRUCTIONS = {
     "differ in whether model= is given": pairwise_on_rank_one(model=nn.Identity()),
     "differ in interval": pairwise_on_rank_one(interval=2),
     "differ in prox": pairwise_on_rank_one(prox=pdopt.prox.L1(0.1)),
+    "differ in overlap": on_rank_one(overlap=False),
+    "differ in prox= of group 0": lambda params, rank: pdopt.ProxGPDA(
+        params, 0.1, overlap=False, prox=pdopt.prox.L1(1 + rank)
+    ),
+    "overlap=False diverges with a compressor": everywhere(
+        pdopt.SPPDM, 0.1, overlap=False, compressor=pdopt.compress.Sign()
+    ),
+    "mixing=1.9 on this graph; use at most 1.777": everywhere(
+        pdopt.SPPDM, 0.1, overlap=False, mixing=1.9
+    ),
+    "mixing=1.5 with a compressor on this graph; use at most 1.333": everywhere(
+        pdopt.SPPDM, 0.1, overlap=False, mixing=1.5, compressor=pdopt.compress.Quantize(4)
+    ),
+    "CompressedPD does not support overlap=False": everywhere(
+        pdopt.CompressedPD, 0.1, overlap=False
+    ),
+    "from_paper does not support overlap=False": everywhere(
+        pdopt.ProxGPDA.from_paper, 1.0, overlap=False
+    ),
     "differ in centering": on_rank_one(centering=0.5),
     "does not support amsgrad=True": lambda params, rank: pdopt.PairwiseAdamW(
         params, amsgrad=rank == 1

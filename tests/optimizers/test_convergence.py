@@ -46,7 +46,13 @@ def distance(build, steps, target, function=problem.loss):
 
 @pytest.mark.parametrize(
     ("method", "lr", "steps"),
-    [(pdopt.SPPDM, 0.05, 900), (pdopt.ProxGPDA, 0.2, 300), (baselines.DSGD, 0.2, 300)],
+    [
+        (pdopt.SPPDM, 0.05, 900),
+        (pdopt.ProxGPDA, 0.2, 300),
+        (partial(pdopt.SPPDM, momentum=0.6, mixing=4 / 3, overlap=False), 0.1, 400),
+        (partial(pdopt.ProxGPDA, overlap=False, compressor=Quantize(4)), 0.2, 300),
+        (baselines.DSGD, 0.2, 300),
+    ],
 )
 def test_only_the_dual_reaches_the_lasso_optimum(method, lr, steps):
     optimum = central(least_squares, lambda v, t: dense.soft(v, 0.15 * t))

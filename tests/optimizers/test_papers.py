@@ -139,6 +139,31 @@ CASES = {
         on_graph(pdopt.ProxGPDA, 0.1),
         partial(dense.learning_rate_rule, 0.1, 0, 1),
     ),
+    "sppdm-step-first": (
+        on_graph(
+            pdopt.SPPDM,
+            0.05,
+            0.8,
+            mixing=1.3,
+            weight_decay=0.1,
+            smoothing=0.2,
+            prox=L1(0.2),
+            overlap=False,
+        ),
+        partial(dense.step_first_rule, 0.05, 0.8, 0.5, 1.3, 0.1, 0.2, dense.l1(0.2)),
+    ),
+    "prox-gpda-step-first": (
+        on_graph(pdopt.ProxGPDA, 0.1, dual=0.3, overlap=False),
+        partial(dense.step_first_rule, 0.1, 0, 0.3),
+    ),
+    "prox-gpda-step-first-as-in-the-thesis": (
+        on_graph(pdopt.ProxGPDA, 0.1, mixing=0.9, overlap=False),
+        partial(dense.prox_gpda_with_other_matrices, 0.1, 0.9),
+    ),
+    "zone-m-step-first": (
+        on_graph(pdopt.ZONEM, 0.05, estimator=FIXED, overlap=False),
+        partial(dense.step_first_rule, 0.05, 0, 1, zeroth_order=True),
+    ),
     "compressed-constructor": (
         on_graph(pdopt.CompressedPD, 0.02, mixing=0.4, dual=0.05, compressor=TopK(0.4)),
         partial(dense.heavy_ball_rule, 0.02, 0.9, 0.05, 0.4, dense.top(3)),

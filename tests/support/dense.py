@@ -79,6 +79,10 @@ def estimate(agent, x, step, mu=1e-2):
     return torch.stack(slopes).mean(dim=0)
 
 
+def estimates(points, step):
+    return torch.stack([estimate(agent, x, step) for agent, x in enumerate(points)])
+
+
 def sppdm(alpha, beta, gamma, c, kappa, eta, prox=no_prox):
     x = previous = z = STARTS
     multiplier = EDGE_ZEROS
@@ -97,11 +101,7 @@ def perturbed(rho, gamma=0, prox=no_prox, zeroth_order=False):
     x, multiplier = STARTS, EDGE_ZEROS
     for step in itertools.count(1):
         r, kept = at(rho, step), (1 - at(rho, step) * at(gamma, step)) * multiplier
-        g = (
-            torch.stack([estimate(i, v, step) for i, v in enumerate(x)])
-            if zeroth_order
-            else gradients(x)
-        )
+        g = estimates(x, step) if zeroth_order else gradients(x)
         x = argmin(r * A.T @ A + r * B.T @ B, g + A.T @ kept - r * B.T @ B @ x, prox)
         multiplier = kept + r * A @ x
         yield x
@@ -177,6 +177,35 @@ def learning_rate_rule(lr, momentum, dual, mixing=1.0, decay=0.0, smoothing=0.0,
         v = s - lr * (gradients(s) + decay * s + mu) - mixing * WEIGHTED @ x - smoothing * (x - z)
         previous, x = x, torch.stack([prox(i, row, lr) for i, row in enumerate(v)])
         z = z + 0.9 * (x - z)
+        yield x
+
+
+def step_first_rule(
+    lr, momentum, dual, mixing=1.0, decay=0.0, smoothing=0.0, prox=no_prox, zeroth_order=False
+):
+    x = previous = z = STARTS
+    mu = torch.zeros_like(x)
+    for step in itertools.count(1):
+        s = x + momentum * (x - previous)
+        g = estimates(s, step) if zeroth_order else gradients(s)
+        y = s - lr * (g + decay * s + mu) - smoothing * (x - z)
+        mu = mu + dual * mixing * (1 - momentum) / lr * WEIGHTED @ y
+        v = y - mixing * WEIGHTED @ y
+        previous, x = x, torch.stack([prox(i, row, lr) for i, row in enumerate(v)])
+        z = z + 0.9 * (x - z)
+        yield x
+
+
+def prox_gpda_with_other_matrices(lr, mixing):
+    """The thesis's Prox-GPDA with ``AᵀA = W⁻¹ − I``, ``B = I`` and the penalty ``1/lr``."""
+    values, vectors = torch.linalg.eigh((EYE - mixing * WEIGHTED).inverse() - EYE)
+    a = (vectors * values.where(values > 1e-12, 0).sqrt()).T
+    b, beta = EYE, 1 / lr
+    x, multiplier = STARTS, torch.zeros_like(STARTS)
+    while True:
+        linear = gradients(x) + a.T @ multiplier - beta * b.T @ b @ x
+        x = torch.linalg.solve(beta * (a.T @ a + b.T @ b), -linear)
+        multiplier = multiplier + beta * a @ x
         yield x
 
 

@@ -53,6 +53,9 @@ TABLE = {
     "SPPDM-one-peer-4-bits": Entry(
         pdopt.SPPDM, {"lr": 0.03, "one_peer": True, "compressor": Quantize(4)}
     ),
+    "SPPDM-step-first": Entry(
+        pdopt.SPPDM, {"lr": 0.03, "overlap": False, "compressor": Quantize(4), "deflation": 2}
+    ),
     "SPPDM-paper": Entry(
         pdopt.SPPDM.from_paper,
         {"alpha": 1, "beta": 0.9, "gamma": 4, "c": 1, "kappa": 1, "eta": "nesterov"},

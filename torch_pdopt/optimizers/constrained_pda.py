@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 from torch_pdopt._core.base.optimizer import DecentralizedOptimizer
 from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.overlapped.coefficients import Coefficients, perturbation, proximal_weight
-from torch_pdopt._core.overlapped.update import Update, update_group
+from torch_pdopt._core.overlapped.update import Update, finish_with_prox
 from torch_pdopt._core.settings import Schedule, Settings, checked
 from torch_pdopt._transport import Group, Transport, alone
 from torch_pdopt.prox import ProxFunction
@@ -142,7 +142,9 @@ class ConstrainedPDA(DecentralizedOptimizer):
         for number, group in enumerate(self.param_groups):
             buckets = self._buckets_of(number)
             updates = [Update(bucket, [], now, check) for bucket in buckets]
-            update_group(updates, [gradients[b] for b in buckets], group["prox"], now.step_size)
+            for update in updates:
+                update.descend(gradients[update.bucket], finish=group["prox"] is None)
+            finish_with_prox(updates, group["prox"], now.step_size)
             for bucket in buckets:
                 bucket.push()
         self._multiplier = kept + rho * self._residual()

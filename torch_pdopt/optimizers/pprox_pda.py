@@ -70,7 +70,7 @@ class PProxPDA(GraphOptimizer):
             "deflation": deflation,
         }
         form = Form(partial(_from_learning_rate, _shrink(tolerance)))
-        super().__init__(params, defaults, form, tolerance=tolerance, **options)  # type: ignore[call-arg]
+        super().__init__(params, defaults, form, tolerance=tolerance, **options)
 
     @classmethod
     def from_paper(

@@ -42,6 +42,7 @@ class ProxGPDA(GraphOptimizer):
         dual: float = 1.0,
         centering: float = 0.0,
         deflation: int = 0,
+        overlap: bool = True,
         **options: Unpack[GraphOptions],
     ) -> None:
         defaults = {
@@ -52,7 +53,8 @@ class ProxGPDA(GraphOptimizer):
             "centering": centering,
             "deflation": deflation,
         }
-        super().__init__(params, defaults, Form(learning_rate_form), **options)
+        form = Form(learning_rate_form, takes_overlap=True)
+        super().__init__(params, defaults, form, overlap=overlap, **options)
 
     @classmethod
     def from_paper(cls, params: ParamsT, beta: Schedule, **options: Unpack[GraphOptions]) -> Self:

@@ -25,7 +25,16 @@ class SPPDM(GraphOptimizer):
     settings lie outside the paper's theorems; ``from_paper`` is its exact iteration.
 
     The momentum carries past steps, not past gradients, so the weights coast on at ``lr=0``.
-    ``PairwiseSGD`` stops there, and trains deep networks much better.
+
+    ``D`` is one gradient old, so that the exchange can hide behind the next forward and backward
+    pass. Deep networks train better with ``overlap=False``, which steps first and then waits::
+
+        y = s − lr·(g + μ) − smoothing·(x − z)
+        μ ← μ + dual·mixing·(1 − momentum) / lr_peak · D(y)
+        x ← prox(y − mixing·D(y))
+
+    That is the order of exact diffusion and NIDS. The ``prox`` must then be the same on all ranks,
+    and a compressor must keep at least as much as ``Quantize(3)``.
 
     Args:
         lr: the learning rate, as for ``torch.optim.SGD``. ``lr_peak`` is the largest so far.
@@ -37,6 +46,8 @@ class SPPDM(GraphOptimizer):
         averaging: how fast ``z`` follows ``x``, in (0, 1].
         centering: the share of each filter's mean gradient that is removed; see ``PairwiseSGD``.
         deflation: how many sharp directions to shrink in each layer; see ``PairwiseSGD``.
+        overlap: with ``False``, step first. Then ``mixing=4/3`` is best on a ring, and at most 1
+            with a compressor. On the complete graph ``2 − 2/N`` is all-reduce.
         **options: ``topology``, ``one_peer``, ``compressor`` and the rest of ``GraphOptimizer``.
 
     Example::
@@ -62,6 +73,7 @@ class SPPDM(GraphOptimizer):
         averaging: float = 0.9,
         centering: float = 0.0,
         deflation: int = 0,
+        overlap: bool = True,
         **options: Unpack[GraphOptions],
     ) -> None:
         defaults = {
@@ -75,7 +87,8 @@ class SPPDM(GraphOptimizer):
             "centering": centering,
             "deflation": deflation,
         }
-        super().__init__(params, defaults, Form(_from_learning_rate), **options)
+        form = Form(_from_learning_rate, takes_overlap=True)
+        super().__init__(params, defaults, form, overlap=overlap, **options)
 
     @classmethod
     def from_paper(

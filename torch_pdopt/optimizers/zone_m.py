@@ -50,6 +50,7 @@ class ZONEM(GraphOptimizer):
         dual: float = 1.0,
         centering: float = 0.0,
         deflation: int = 0,
+        overlap: bool = True,
         **options: Unpack[GraphOptions],
     ) -> None:
         gaussian: Any = {"mu": mu, "samples": samples, "seed": seed, "module": module}
@@ -61,7 +62,8 @@ class ZONEM(GraphOptimizer):
             "centering": centering,
             "deflation": deflation,
         }
-        super().__init__(params, defaults, Form(learning_rate_form), **gaussian, **options)
+        form = Form(learning_rate_form, takes_overlap=True)
+        super().__init__(params, defaults, form, overlap=overlap, **gaussian, **options)
 
     @classmethod
     def from_paper(

@@ -101,6 +101,15 @@ def _describe_shard(param: Any) -> str:
     return f"{param.placements} at {mesh.get_coordinate()} of {tuple(mesh.shape)}"
 
 
+def describe_proxes(groups: list[dict[str, Any]]) -> dict[str, str]:
+    """For methods that average before the operator. Different ones would keep the ranks apart."""
+    return {
+        f"prox= of group {number}": describe_prox(group["prox"])
+        for number, group in enumerate(groups)
+        if group["consensus"]
+    }
+
+
 def describe_prox(prox: Any) -> str:
     """Its settings if it shows them; a function's or a plain object's address would differ."""
     if prox is None or (isinstance(prox, Prox) and type(prox).__repr__ is not object.__repr__):

@@ -38,6 +38,10 @@ class Form:
     ascends_first: bool = True
     """Whether the dual is updated before the very first primal step."""
     suits_coarse_compression: bool = False
+    overlap: bool = True
+    """Whether the exchange runs behind the next forward pass. If not, it ends within the step."""
+    takes_overlap: bool = False
+    """Whether the user may choose the order, with ``overlap=``."""
 
 
 def learning_rate_form(

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
 from itertools import chain
-from typing import Any, Self, Unpack
+from typing import Any, Self
 
 import networkx as nx
 import torch
@@ -13,14 +13,15 @@ from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import _device
 from torch_pdopt._core.base.optimizer import DecentralizedOptimizer, DecentralizedOptions
+from torch_pdopt._core.checks import inspection
 from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure
 from torch_pdopt._core.gradients.preconditioner import Preconditioner, Preconditioning
-from torch_pdopt._core.overlapped import features, lookahead
+from torch_pdopt._core.overlapped import features, lookahead, stability
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
 from torch_pdopt._core.overlapped.rules import Edge
 from torch_pdopt._core.overlapped.sketches import Sketch
-from torch_pdopt._core.overlapped.update import Update, update_group
+from torch_pdopt._core.overlapped.update import Update, finish_with_prox
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.bucket import Bucket, State
 from torch_pdopt._exchange.channels import Channel, CompressedChannel, DenseChannel
@@ -71,7 +72,7 @@ class GraphOptimizer(DecentralizedOptimizer):
     _portable_state = ("point", "iterate", "sketch", *features.PORTABLE)
 
     def __init__(
-        self, params: ParamsT, defaults: dict[str, Any], form: Form, **options: Unpack[GraphOptions]
+        self, params: ParamsT, defaults: dict[str, Any], form: Form, **options: Any
     ) -> None:
         self._form = form
         self._swap: lookahead.IterateSwap | None = None  # It is set while evaluating.
@@ -133,6 +134,7 @@ class GraphOptimizer(DecentralizedOptimizer):
         compressor: Compressor | None = None,
         estimator: Estimator | None = None,
         compile: bool = False,
+        overlap: bool | None = None,
     ) -> None:
         if not isinstance(estimator, Estimator | None):
             raise TypeError(
@@ -146,7 +148,18 @@ class GraphOptimizer(DecentralizedOptimizer):
         self._exchange = OverlappedExchange(
             self._comm, self._topology, self._one_peer, self._deferred
         )
+        self._overlap = self._form.overlap if overlap is None else bool(overlap)
+        if self._overlap != self._form.overlap:
+            self._require_choice_of_order()
         self._warn_of_divergence()
+
+    def _require_choice_of_order(self) -> None:
+        if not self._form.takes_overlap:
+            raise ValueError(
+                f"{self._method} does not support overlap={self._overlap}; only the constructors "
+                "of SPPDM, ProxGPDA and ZONEM have a choice of order"
+            )
+        stability.require_fine_compressor(self._compressor)
 
     def _warn_of_divergence(self) -> None:
         if not self._form.suits_coarse_compression and is_coarse(self._compressor):
@@ -166,7 +179,7 @@ class GraphOptimizer(DecentralizedOptimizer):
     def _reset_group(self, group: dict[str, Any]) -> None:
         if "lr" in self.defaults:
             group["lr_peak"] = 0.0
-        first = self._form.coefficients(self._settings(group))
+        first = self._coefficients_of(group)
         group["previous"] = {"dual_step": 0.0, "leak": 0.0, "lookahead": first.inertia}
 
     def _network(self) -> dict[str, str]:
@@ -177,8 +190,21 @@ class GraphOptimizer(DecentralizedOptimizer):
             "compressor": repr(self._compressor),
         }
 
+    def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
+        facts = {"overlap": str(self._overlap), **super()._must_match(first_new_group)}
+        if not self._overlap:
+            facts.update(inspection.describe_proxes(self.param_groups))
+        return facts
+
     def _coefficients(self) -> list[Coefficients]:
-        return [self._form.coefficients(self._settings(group)) for group in self.param_groups]
+        return [self._coefficients_of(group) for group in self.param_groups]
+
+    def _coefficients_of(self, group: dict[str, Any]) -> Coefficients:
+        now = self._form.coefficients(self._settings(group))
+        if self._overlap != self._form.overlap and group["consensus"]:
+            is_compressed = self._compressor is not None
+            stability.require_stable(now, self._topology, self._one_peer, is_compressed)
+        return now
 
     def _connected_buckets(self) -> list[Bucket]:
         return self._shared_buckets() if self._exchange.neighbors else []
@@ -216,7 +242,10 @@ class GraphOptimizer(DecentralizedOptimizer):
         payloads = [*chain.from_iterable(self._channels.values()), *self._sketches.values()]
         messages = self._digest_messages((b, block) for b in self._channels for block in b.blocks)
         self._exchange.reset(payloads, messages, len(self.param_groups))
-        self._layout, self._handshake_done = self._digest_layout(), False
+        # A state from the other order has heard other vectors, so it needs a new handshake.
+        order = [] if self._overlap == self._form.overlap else [self._overlap]
+        self._layout = self._digest_layout(*order)
+        self._handshake_done = False
 
     def _allocate_preconditioner(self, bucket: Bucket) -> None:
         group = self.param_groups[bucket.group]
@@ -265,7 +294,8 @@ class GraphOptimizer(DecentralizedOptimizer):
         self._await_neighbors(coefficients)
         self._allocate_features(coefficients)
         with self._comm.updating(self._steps + 1):
-            self._advance(coefficients, dict(zip(self._buckets, gradients, strict=True)), check)
+            advance = self._update_then_post if self._overlap else self._step_then_mix
+            advance(coefficients, dict(zip(self._buckets, gradients, strict=True)), check)
         for group, now in zip(self.param_groups, coefficients, strict=True):
             if "lr_peak" in group:
                 group["lr_peak"] = self._settings(group).lr_peak
@@ -309,14 +339,39 @@ class GraphOptimizer(DecentralizedOptimizer):
         self._exchange.handshake(self._steps, proposals)
         self._handshake_done = True
 
-    def _advance(
+    def _update_then_post(
         self,
         coefficients: list[Coefficients],
         gradients: dict[Bucket, Gradients],
         check: GradientCheck,
     ) -> None:
-        self._apply_rule(coefficients, self._all_edges(coefficients, self._steps), gradients, check)
+        """Use the round that the last step posted, and leave the next one in flight."""
+        edges = self._all_edges(coefficients, self._steps)
+        for number, group in enumerate(self.param_groups):
+            updates = self._updates(number, coefficients[number], edges, check)
+            for update in updates:
+                update.descend(gradients[update.bucket], finish=group["prox"] is None)
+            finish_with_prox(updates, group["prox"], coefficients[number].step_size)
         self._start_exchange(coefficients)
+
+    def _step_then_mix(
+        self,
+        coefficients: list[Coefficients],
+        gradients: dict[Bucket, Gradients],
+        check: GradientCheck,
+    ) -> None:
+        """Take the gradient step alone, exchange its result, and mix before the step ends."""
+        for number, now in enumerate(coefficients):
+            for update in self._updates(number, now, {}, check):
+                update.descend(gradients[update.bucket], finish=False)
+        self._start_exchange(coefficients)
+        self._exchange.finish()
+        edges = self._all_edges(coefficients, self._steps + 1)
+        for number, group in enumerate(self.param_groups):
+            updates = self._updates(number, coefficients[number], edges, check)
+            for update in updates:
+                update.mix(finish=group["prox"] is None)
+            finish_with_prox(updates, group["prox"], coefficients[number].step_size)
 
     def _all_edges(self, coefficients: list[Coefficients], step: int) -> dict[Bucket, list[Edge]]:
         return {bucket: self._edges(bucket, step) for bucket in self._channels}
@@ -343,34 +398,27 @@ class GraphOptimizer(DecentralizedOptimizer):
             )
         return edges
 
-    def _apply_rule(
-        self,
-        coefficients: list[Coefficients],
-        edges: dict[Bucket, list[Edge]],
-        gradients: dict[Bucket, Gradients],
-        check: GradientCheck,
-        with_prox: bool = True,
-    ) -> None:
+    def _updates(
+        self, group: int, now: Coefficients, edges: dict[Bucket, list[Edge]], check: GradientCheck
+    ) -> list[Update]:
+        """One for each bucket of that group."""
         step = self._steps + 1
-        for number, (group, now) in enumerate(zip(self.param_groups, coefficients, strict=True)):
-            buckets = self._buckets_of(number)
-            updates = [
-                Update(
-                    bucket,
-                    edges.get(bucket, []),
-                    now,
-                    check,
-                    leak=group["previous"]["leak"],
-                    lookahead=group["previous"]["lookahead"],
-                    age=step - bucket.joined,
-                    compiled=self._compiled,
-                    preconditioner=self._preconditioners[bucket],
-                    learns=bucket in self._sketches and self._sketches[bucket].learns(step),
-                )
-                for bucket in buckets
-            ]
-            prox = group["prox"] if with_prox else None
-            update_group(updates, [gradients[bucket] for bucket in buckets], prox, now.step_size)
+        previous = self.param_groups[group]["previous"]
+        return [
+            Update(
+                bucket,
+                edges.get(bucket, []),
+                now,
+                check,
+                leak=previous["leak"],
+                lookahead=previous["lookahead"],
+                age=step - bucket.joined,
+                compiled=self._compiled,
+                preconditioner=self._preconditioners[bucket],
+                learns=bucket in self._sketches and self._sketches[bucket].learns(step),
+            )
+            for bucket in self._buckets_of(group)
+        ]
 
     def _read_iterate(self, bucket: Bucket) -> Tensor:
         return lookahead.iterate(bucket, self._lookahead(bucket))

@@ -6,6 +6,13 @@
     z  ← z + β (x⁺ − z)
     s  = x⁺ + η (x⁺ − x)
 
+With ``overlap=False`` the gradient step comes first, and the neighbours compare its result ``y``::
+
+    y  = x + e (x − x_prev) − t (g + μ + κ (x − z))
+    D  = Σ_j w_ij (y_i − y_j)
+    μ  ← μ + a D
+    x⁺ = prox_t( y − t c D )
+
 The model's parameters hold ``s``, and ``x`` is recovered from them as ``s − η·velocity``. So a
 change that the user makes to the weights simply stays, as it does with ``torch.optim.SGD``.
 """
@@ -120,6 +127,17 @@ def descend(
         add(move, state.velocity, k.inertia, state.velocity)
 
 
+def mix(state: Vectors, edges: list[Edge], k: Scalars, scratch: Scratch) -> None:
+    """The second half of a step with ``overlap=False``. ``state.iterate`` holds ``y``."""
+    disagreement = update_dual(state.dual, edges, k, scratch)
+    if disagreement is None:
+        return
+    move = disagreement.mul_(k.attraction)
+    state.iterate.add_(move)
+    if state.velocity is not None:
+        state.velocity.add_(move)
+
+
 def look_ahead(state: Vectors, k: Scalars) -> None:
     """Everything after the proximal operator: ``z`` and ``s``."""
     if state.anchor is not None:
@@ -135,4 +153,10 @@ def advance(
 ) -> None:
     """A whole step in one pass over memory, for when there is no proximal operator."""
     descend(state, edges, gradient, k, scratch)
+    look_ahead(state, k)
+
+
+def mix_and_look_ahead(state: Vectors, edges: list[Edge], k: Scalars, scratch: Scratch) -> None:
+    """The same for the second half of a step."""
+    mix(state, edges, k, scratch)
     look_ahead(state, k)

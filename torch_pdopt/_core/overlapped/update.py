@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_pdopt import _device
 from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.gradients.preconditioner import Preconditioner, Terms
-from torch_pdopt._core.kernels import place
+from torch_pdopt._core.kernels import Scratch, place
 from torch_pdopt._core.overlapped import rules
 from torch_pdopt._core.overlapped.coefficients import Coefficients
 from torch_pdopt._core.overlapped.features import HISTORY
@@ -111,24 +111,40 @@ class Update:
         ]
 
     def descend(self, gradients: Gradients, finish: bool) -> None:
-        kernel: Callable[..., None] = rules.advance if finish else rules.descend
-        kernel = _device.compiled(kernel) if self._compiled else kernel
-        bucket = self.bucket
-        for block, state in self._states():
-            gradient, edges = bucket.block_of(gradients, block), self._edges_over(block)
-            k = self._scalars._replace(
-                weight_decay=bucket.masked_decay(
-                    self._scalars.weight_decay, gradients, block, HISTORY
-                ),
-                shrinkage=bucket.masked_decay(self._scalars.shrinkage, gradients, block, HISTORY),
-            )
-            if self._preconditioner is not None:
-                gradient, state = self._precondition(
-                    self._preconditioner, block, gradient, state, edges, k
-                )
-                k = k._replace(unscale=None, weight_decay=None)
-            scratch = (None, None) if self._compiled else self._scratch(block)
-            kernel(state, edges, gradient, k, scratch)
+        """Take the gradient step. ``finish`` says that nothing else comes before the look-ahead."""
+        kernel = self._kernel(rules.advance if finish else rules.descend)
+        with span("update"):
+            for block, state in self._states():
+                gradient = self.bucket.block_of(gradients, block)
+                edges = self._edges_over(block)
+                k = self._scalars_over(block, gradients)
+                if self._preconditioner is not None:
+                    gradient, state = self._precondition(
+                        self._preconditioner, block, gradient, state, edges, k
+                    )
+                    k = k._replace(unscale=None, weight_decay=None)
+                kernel(state, edges, gradient, k, self._kernel_scratch(block))
+
+    def mix(self, finish: bool) -> None:
+        """Move towards the neighbours, after a gradient step that had no edges."""
+        kernel = self._kernel(rules.mix_and_look_ahead if finish else rules.mix)
+        with span("update"):
+            for block, state in self._states():
+                kernel(state, self._edges_over(block), self._scalars, self._kernel_scratch(block))
+
+    def _kernel(self, rule: Callable[..., None]) -> Callable[..., None]:
+        return _device.compiled(rule) if self._compiled else rule
+
+    def _scalars_over(self, block: Block, gradients: Gradients) -> rules.Scalars:
+        """Weights that no rank uses do not decay."""
+        k = self._scalars
+        return k._replace(
+            weight_decay=self.bucket.masked_decay(k.weight_decay, gradients, block, HISTORY),
+            shrinkage=self.bucket.masked_decay(k.shrinkage, gradients, block, HISTORY),
+        )
+
+    def _kernel_scratch(self, block: Block) -> Scratch:
+        return (None, None) if self._compiled else self._scratch(block)
 
     def _scratch(self, block: Block) -> tuple[Tensor, Tensor]:
         return self.bucket.stage("first", block), self.bucket.stage("second", block)
@@ -160,16 +176,11 @@ class Update:
             rules.look_ahead(state, self._scalars)
 
 
-def update_group(
-    updates: list[Update],
-    gradients: list[Gradients],
-    prox: ProxFunction | None,
-    step_size: float,
-) -> None:
-    """Step the buckets of one parameter group, which its proximal operator may couple."""
-    for update, gradient in zip(updates, gradients, strict=True):
-        with span("update"):
-            update.descend(gradient, finish=prox is None)
+def finish_with_prox(updates: list[Update], prox: ProxFunction | None, step_size: float) -> None:
+    """End the step of one parameter group, whose buckets its proximal operator may couple.
+
+    Without an operator there is nothing left to do, since the updates have finished by themselves.
+    """
     if prox is None:
         return
     buckets = [update.bucket for update in updates]
