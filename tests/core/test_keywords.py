@@ -1,5 +1,6 @@
 """``torch.optim``'s keywords and ``timeout``: each is honoured, or refused by name."""
 
+import inspect
 from datetime import timedelta
 from functools import partial
 
@@ -72,6 +73,42 @@ def test_a_setting_that_would_be_ignored_is_refused_whenever_it_appears(name, ke
         step(model, optimizer, 0)
 
 
+@pytest.mark.parametrize(
+    ("name", "key", "value"),
+    [
+        *((name, "topology", "complete") for name in ("SPPDM", "SPPDM-paper", "PairwiseSGD", "D2")),
+        ("SPPDM", "overlap", False),
+        ("SPPDM", "timeout", 5),
+        ("SPPDM", "consensus", False),
+        ("PairwiseAdamW", "consensus", False),
+        ("PairwiseAdamW", "interval", 4),
+        ("CompressedPD-top-k", "compressor", None),
+        ("PProxPDA", "tolerance", 0.1),
+        ("ZONEM", "mu", 0.1),
+        ("NESTTG", "pick", "cyclic"),
+    ],
+)
+def test_an_edit_that_cannot_take_effect_raises_and_loses_nothing(name, key, value):
+    def agent(edits, rank):
+        model = Net()
+        optimizer = TABLE[name]([{"params": model.parameters(), "module": "a label"}])
+        step(model, optimizer, rank)
+        group = optimizer.param_groups[0]
+        if edits:
+            before = dict(group)
+            group[key] = value
+            with pytest.raises(ValueError, match=f"^{key}= .*cannot change during a run"):
+                step(model, optimizer, rank)
+            del group[key]
+            group.update(before)
+        step(model, optimizer, rank)
+        optimizer.close()
+        return weights(model)
+
+    edited, untouched = (pdopt.simulate(partial(agent, edits), 3) for edits in (True, False))
+    torch.testing.assert_close(edited, untouched, atol=0, rtol=0)
+
+
 @pytest.mark.parametrize("name", WITH_GRADIENTS)
 def test_a_step_that_raises_leaves_no_scale_behind(name):
     def scaled(fail):
@@ -118,4 +155,5 @@ def test_without_timeout_a_rank_waits_as_long_as_its_group():
 )
 def test_the_typed_keywords_are_the_accepted_ones(optimizer, options):
     of_the_base_class = {"prox", *DecentralizedOptions.__annotations__}
-    assert options.__annotations__.keys() - of_the_base_class == keywords.accepted_by(optimizer)
+    accepted = keywords.accepted_by(optimizer) - inspect.signature(optimizer).parameters.keys()
+    assert options.__annotations__.keys() - of_the_base_class == accepted

@@ -103,6 +103,8 @@ class DecentralizedOptimizer(SavingOptimizer):
         if self._transport.world_size > 1:
             ownership.refuse_partitioning_caller()
         self._fixed = keywords.fixed_values(self._adjustable(), self._torch_equivalents)
+        of_groups = {*self._adjustable(), *self._fixed}
+        self._not_for_groups = keywords.of_the_whole_optimizer(type(self), of_groups)
         accepted = keywords.accepted_by(type(self))
         self._configure(**keywords.own_options(self._method, options, accepted, self._fixed))
         self._check_groups(self.param_groups)
@@ -290,10 +292,7 @@ class DecentralizedOptimizer(SavingOptimizer):
             self._before_step()
         if self._averaging:
             raise RuntimeError("step() was called inside averaged(), which would undo it on exit")
-        if "lr" not in self.defaults and any("lr" in group for group in self.param_groups):
-            raise ValueError(inspection.NO_LEARNING_RATE)
-        for group in self.param_groups:
-            keywords.require_fixed(self._method, group, self._fixed)
+        self._refuse_edits_without_effect()
         self._comm.require_whole_state()
         self._deferred.collect(self._steps)
         if self._lazy and not any(map(is_lazy, self._lazy)):  # A forward pass has made them.
@@ -305,6 +304,15 @@ class DecentralizedOptimizer(SavingOptimizer):
         self._loaded_extras = None
         for bucket in self._buckets:
             bucket.pull()
+
+    def _refuse_edits_without_effect(self) -> None:
+        if "lr" not in self.defaults and any("lr" in group for group in self.param_groups):
+            raise ValueError(inspection.NO_LEARNING_RATE)
+        for group, consensus in zip(self.param_groups, self._consensus, strict=False):
+            keywords.require_fixed(self._method, group, self._fixed)
+            keywords.refuse_in_group(group, self._not_for_groups)
+            if bool(group["consensus"]) != consensus:
+                raise ValueError("consensus= cannot change during a run; build a new optimizer")
 
     def _check_gradients(self, gradients: list[Gradients]) -> GradientCheck:
         idle = all(gradient is None for bucket in gradients for gradient in bucket)
@@ -323,6 +331,7 @@ class DecentralizedOptimizer(SavingOptimizer):
         levels.check_shards(self._all_params, self._transport)
         for group in groups:
             keywords.require_fixed(self._method, group, self._fixed)
+            keywords.refuse_in_group(group, self._not_for_groups)
             inspection.check_prox(group)
             self._reset_group(group)
             self._check_group(group)

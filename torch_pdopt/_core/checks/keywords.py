@@ -5,6 +5,9 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 _HINTS = ("foreach", "fused")  # They choose an implementation, and not a result.
+_OF_THE_CONNECTION = ("process_group", "timeout", "sync_init")
+# Users label their groups with "model" and "module". A misplaced "lr" has an error of its own.
+_NEVER_MISPLACED = ("params", "model", "module", "lr")
 _OURS = {"centering": 0, "deflation": 0}
 _SHARED = {**_OURS, "maximize": False, "differentiable": False, "weight_decay": 0}
 _SGD = {**_SHARED, "momentum": 0, "dampening": 0, "nesterov": False}
@@ -33,6 +36,21 @@ def accepted_by(optimizer: type) -> frozenset[str]:
     """The keywords of the ``_configure`` methods of a class and of its bases."""
     methods = [vars(cls)["_configure"] for cls in optimizer.__mro__ if "_configure" in vars(cls)]
     return frozenset(name for each in methods for name in inspect.getfullargspec(each).args[1:])
+
+
+def of_the_whole_optimizer(optimizer: type, of_groups: Collection[str]) -> frozenset[str]:
+    """The keywords that the constructor reads once, and that a parameter group cannot have."""
+    spec = inspect.getfullargspec(optimizer)
+    names = {*spec.args[1:], *spec.kwonlyargs, *accepted_by(optimizer), *_OF_THE_CONNECTION}
+    return frozenset(names.difference(of_groups, _NEVER_MISPLACED))
+
+
+def refuse_in_group(group: Mapping[str, Any], names: frozenset[str]) -> None:
+    if misplaced := names.intersection(group):
+        raise ValueError(
+            f"{min(misplaced)}= is for the whole optimizer, not a parameter group, and cannot "
+            "change during a run; give it to the constructor"
+        )
 
 
 def own_options(

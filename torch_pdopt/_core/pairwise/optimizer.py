@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_pdopt import _device
 from torch_pdopt._core.base.optimizer import DecentralizedOptimizer, DecentralizedOptions
-from torch_pdopt._core.checks import inspection, keywords
+from torch_pdopt._core.checks import inspection
 from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.gradients.preconditioner import Preconditioning
 from torch_pdopt._core.pairwise import backward, tables
@@ -166,8 +166,6 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         group["lr_peak"] = 0.0
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        if misplaced := sorted(keywords.accepted_by(type(self)) & group.keys()):
-            raise ValueError(f"{misplaced[0]}= is for the whole optimizer, not a parameter group")
         Preconditioning.of(group)
         tables.check_override(group)
         self._rule.coefficients(Settings(group, 1))
@@ -175,16 +173,10 @@ class PairwiseOptimizer(DecentralizedOptimizer):
             raise ValueError("step_in_backward=True does not work on sharded (DTensor) parameters")
 
     def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
-        # Averaging comes before the operator, so different ones would keep the ranks apart.
-        proxes = {
-            f"prox= of group {number}": inspection.describe_prox(group["prox"])
-            for number, group in enumerate(self.param_groups)
-            if group["consensus"]
-        }
         found, places = self._find_tables(), enumerate(self._all_params)
         return {
             **super()._must_match(first_new_group),
-            **proxes,
+            **inspection.describe_proxes(self.param_groups),
             "step_in_backward": str(self._in_backward),
             "delay": str(self._schedule.delay),
             "moment_interval": str(self._schedule.trade_interval),

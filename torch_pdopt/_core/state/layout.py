@@ -155,6 +155,7 @@ class BucketedOptimizer(Optimizer):
     def _lay_out(self, members: Members) -> None:
         """Sort ``members`` into buckets, carrying over the state they have."""
         self._members = members
+        self._consensus = [bool(group["consensus"]) for group in self.param_groups]
         self._trainable = [param for params in members for param in params]
         self._description = inspection.describe_parameters(self.param_groups, members)
         self._kinds, self._apart = self._kinds_of_groups(), set(self._set_apart())
