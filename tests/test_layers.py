@@ -83,3 +83,8 @@ def test_private_torch_names_stand_in_one_module():
     private = re.compile(r"\btorch(\.\w+)*\._(?!foreach_|_)|from torch\b\S* import .*\b_")
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "_compat.py"}:
         assert not private.search(path.read_text()), path
+
+
+def test_lists_are_copied_in_one_place():
+    copiers = [path.name for path in PACKAGE.rglob("*.py") if "_foreach_copy_" in path.read_text()]
+    assert copiers == ["_device.py"]

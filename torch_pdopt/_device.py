@@ -4,7 +4,7 @@ import contextlib
 import functools
 import mmap
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -59,6 +59,18 @@ def upload(values: Sequence[Any], dtype: torch.dtype, device: torch.device) -> T
     """Put Python numbers on ``device`` without making the host wait."""
     tensor = torch.tensor(values, dtype=dtype, device="cpu", pin_memory=device.type == "cuda")
     return tensor.to(device, non_blocking=True)
+
+
+def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    """Copy each source to its target, in few kernels. Every copy of a list goes through here.
+
+    On CUDA, torch 2.9 corrupts the values if either list mixes dtypes.
+    """
+    by_dtypes = defaultdict(list)
+    for pair in zip(targets, sources, strict=True):
+        by_dtypes[pair[0].dtype, pair[1].dtype].append(pair)
+    for pairs in by_dtypes.values():
+        torch._foreach_copy_(*zip(*pairs, strict=True))
 
 
 @functools.cache

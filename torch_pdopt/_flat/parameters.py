@@ -22,8 +22,7 @@ class _Stage(NamedTuple):
     padding: list[Tensor]
 
     def fill(self, pieces: list[Tensor]) -> Tensor:
-        # Apart, since CUDA fuses only a list of one dtype.
-        torch._foreach_copy_(self.places, pieces)
+        _device.copy_each(self.places, pieces)
         if self.padding:
             torch._foreach_zero_(self.padding)
         return self.block
@@ -83,7 +82,7 @@ class FlatParameters(FlatLayout):
         """A copy of the values."""
         out = self.new_buffer() if out is None else out
         if self.master is None:
-            torch._foreach_copy_(self.views(out), self._data)
+            _device.copy_each(self.views(out), self._data)
             return out
         self._take_edits(out.copy_(self.master))
         return out
@@ -96,7 +95,7 @@ class FlatParameters(FlatLayout):
 
     def show(self, flat: Tensor) -> None:
         """Put ``flat`` in the parameters, but leave the master copy for their return."""
-        torch._foreach_copy_(self._data, self.views(flat))
+        _device.copy_each(self._data, self.views(flat))
         torch.autograd.graph.increment_version(self.params)
 
     # Block by block, within a step.
@@ -116,7 +115,7 @@ class FlatParameters(FlatLayout):
 
     def commit(self, block: Block) -> None:
         if not self.in_place(block):
-            torch._foreach_copy_(self._pieces[block], self._stage(block, "values").places)
+            _device.copy_each(self._pieces[block], self._stage(block, "values").places)
 
     def add_staged(self, block: Block, name: str, scale: float) -> None:
         """Add a stage to a block that is not ``in_place``, without gathering and scattering it."""
@@ -125,7 +124,7 @@ class FlatParameters(FlatLayout):
     def push(self) -> None:
         """End a step: show the master copy, and tell autograd that the parameters have changed."""
         for block in self.blocks if self.master is not None else ():
-            torch._foreach_copy_(self._pieces[block], self._stage(block, "master").places)
+            _device.copy_each(self._pieces[block], self._stage(block, "master").places)
         torch.autograd.graph.increment_version(self.params)
 
     def in_place(self, block: Block) -> bool:
@@ -153,7 +152,7 @@ class FlatParameters(FlatLayout):
             if len(present) == len(pieces):
                 return stage.fill(pieces)
             stage.block.zero_()
-            torch._foreach_copy_([stage.places[i] for i in present], [pieces[i] for i in present])
+            _device.copy_each([stage.places[i] for i in present], [pieces[i] for i in present])
             return stage.block
         return stage.block.zero_()
 

@@ -2,8 +2,8 @@
 
 Take a disagreement along an eigenvector of the mixing Laplacian, whose eigenvalue is ``λ``. Where
 the loss is flat, it dies out only if ``mixing·λ·(1 + 2η + r/2) < 2 + 2η``. Here ``η`` is the
-momentum, and ``r = dual·(1 − η)``. Since ``dual`` is at most 1, ``mixing·λ = 4/3`` is the limit that
-holds for all of them.
+momentum, and ``r = dual·(1 − η)``. Since ``dual`` is at most 1, ``mixing·λ = 4/3`` is the limit
+that holds for all of them.
 """
 
 from torch_pdopt._core.overlapped.coefficients import Coefficients

@@ -4,8 +4,7 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
-import torch
-
+from torch_pdopt import _device
 from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.pairwise.chunk import Chunk
 from torch_pdopt._core.pairwise.context import BucketContext, Plans
@@ -122,6 +121,6 @@ def _apply_prox(prox: Any, contexts: list[BucketContext], step_size: float) -> N
     layouts, flats = zip(*(context.unpadded for context in contexts), strict=True)
     held = [tensor for bucket in buckets for tensor in bucket.held()]
     views = [v for layout, flat in zip(layouts, flats, strict=True) for v in layout.views(flat)]
-    torch._foreach_copy_(views, held)
+    _device.copy_each(views, held)
     apply_prox(prox, layouts, list(flats), step_size)
-    torch._foreach_copy_(held, views)
+    _device.copy_each(held, views)
