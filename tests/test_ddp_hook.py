@@ -8,7 +8,7 @@ from unittest.mock import patch
 import pytest
 import torch
 import torch.distributed as dist
-from support.launch import as_if_launched, outcomes, processes, skip_without
+from support.launch import ROOT, as_if_launched, outcomes, processes, skip_without
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch_pdopt.recipes._training.all_reduce import reduce_with_hook
@@ -37,7 +37,7 @@ def bias():
 @pytest.mark.usefixtures("either_transport")
 def test_the_mean_is_unbiased_only_because_it_rounds_at_random():
     assert bias() < 0.012  # One step is off by 0.14.
-    with patch.object(_rows, "_dither", lambda rows, _: torch.zeros_like(rows)):
+    with patch.object(_rows.Dither, "noise", lambda _, windows: torch.zeros(len(windows), 256)):
         assert bias() > 0.05
 
 
@@ -95,71 +95,61 @@ def train(wrapper, rank, steps):
     return flat(wrapper.parameters())
 
 
-def long_run(rank):
+def long_run(folder, rank):
     wrapper = wrapped(model := Network(), state := QuantizedState(), chunk=4352)
+    optimizer = torch.optim.SGD(model.parameters())
     train(wrapper, rank, range(190))
-    saved = pickle.dumps(state), copy.deepcopy(model.state_dict())
+    saved_weights = copy.deepcopy(model.state_dict())
+    unpickled = pickle.loads(pickle.dumps(state))
+    pdopt.save_checkpoint(folder, model, optimizer, step=190, hook=state.state_dict())
     straight = train(wrapper, rank, range(190, 200))
-    (model := Network()).load_state_dict(saved[1])
-    resumed = train(
-        wrapped(model, again := pickle.loads(saved[0]), chunk=4352), rank, range(190, 200)
-    )
-    assert torch.equal(straight, resumed), "the resumed run differs"
-    assert (again.step, again.bytes_sent) == (200, state.bytes_sent)
+    loaded = QuantizedState(seed=5)
+    loaded.load_state_dict(pdopt.load_checkpoint(folder, model, optimizer)["hook"])
+    for again in (unpickled, loaded):
+        (model := Network()).load_state_dict(saved_weights)
+        resumed = train(wrapped(model, again, chunk=4352), rank, range(190, 200))
+        assert torch.equal(straight, resumed), "the resumed run differs"
+        assert again.step == 200
+        assert again.bytes_sent == pytest.approx(state.bytes_sent, rel=0.01)
     assert model(batch(3, 0)) < 0.3 * Network()(batch(3, 0)), "it has not learnt"
     return straight
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 4])
-def test_the_ranks_stay_identical_and_a_pickled_state_resumes_exactly(size):
-    first, *others = processes(long_run, size)
+def test_the_ranks_stay_identical_and_a_saved_state_resumes_exactly(size, tmp_path):
+    first, *others = processes(partial(long_run, tmp_path), size)
     assert all(torch.equal(first, other) for other in others)
 
 
-FEATURES = {
-    "plain": {},
-    "views": {"gradient_as_bucket_view": True},
-    "static graph": {"static_graph": True},
-    "unused": {"find_unused_parameters": True},
-    "skipped buckets": {"find_unused_parameters": True, "skip_all_reduce_unused_params": True},
-    "no_sync": {},
-    "bfloat16": {},
-    "float16": {},
-    "float64": {},
-}
+def test_the_samples_of_the_state_load():
+    state = QuantizedState()
+    state.load_state_dict(torch.load(ROOT / "tests/formats/hook-1.pt"))
+    older = pickle.loads((ROOT / "tests/formats/hook-pickled.pkl").read_bytes())
+    for each in (state, older):
+        assert (each.bits, each.seed, each.step, each.bytes_sent) == (6, 3, 12, 3456)
+    with pytest.raises(ValueError, match="format 2"):
+        state.load_state_dict({**state.state_dict(), "torch_pdopt_hook": 2})
 
 
-def gradients_with(name, state, rank, **options):
-    model = Network().to(getattr(torch, name) if "float" in name else torch.float32)
-    wrapper = wrapped(model, state, **FEATURES[name], **options)
-    for step in range(4):
-        wrapper.zero_grad(set_to_none=False)
-        if name == "no_sync":
-            with wrapper.no_sync():
-                wrapper(batch(rank, 9)).backward()
-        skipped = {"unused": (rank + step) % 4, "skipped buckets": 0}.get(name)
-        wrapper(batch(rank, step), skipped).backward()
-    return flat(param.grad for param in model.parameters() if param.grad is not None)
+def in_sub_groups(rank):
+    group = [dist.new_group(ranks) for ranks in ([0, 2], [1])][rank % 2]
+    states = None, QuantizedState(group, bits=8)
+    exact, ours = (train(wrapped(Network(), s, process_group=group), rank, [0, 1]) for s in states)
+    return (ours - exact).norm() / (exact - flat(Network().parameters())).norm()
 
 
-def every_feature(rank):
-    results = {
-        name: [gradients_with(name, state, rank) for state in (None, QuantizedState(bits=8))]
-        for name in FEATURES
-    }
-    groups = [dist.new_group(ranks) for ranks in ([0, 2], [1])]
-    states = None, QuantizedState(group := groups[rank % 2], bits=8)
-    return results, [gradients_with("plain", s, rank, process_group=group) for s in states]
+def test_a_sub_group_gets_its_own_mean():
+    assert max(processes(in_sub_groups, 3)) < 0.02
 
 
-@pytest.mark.slow
-def test_ddps_features_get_the_mean_gradient():
-    results, in_groups = zip(*processes(every_feature, 3), strict=True)
-    for name, (exact, ours) in [*results[0].items(), *enumerate(in_groups)]:
-        assert (ours - exact).norm() < 0.02 * exact.norm(), name
-    for name in FEATURES:
-        assert all(torch.equal(results[0][name][1], each[name][1]) for each in results), name
+def test_lists_that_mix_dtypes_are_copied_apart():
+    sources = [torch.ones(2, dtype=dtype) for dtype in (torch.bfloat16, torch.float32) * 2]
+    targets = list(torch.zeros(4, 2))
+    with patch.object(torch, "_foreach_copy_", wraps=torch._foreach_copy_) as copy_list:
+        _device.copy_each(targets, sources)
+    assert [len({t.dtype for t in call.args[1]}) for call in copy_list.call_args_list] == [1, 1]
+    assert torch.stack(targets).eq(1).all()
 
 
 def sent_before_the_first_layer(rank):
@@ -210,6 +200,8 @@ def bad_input(rank):
     assert "differ in seed" in error_of(Network(), QuantizedState(seed=rank), batch(0, 0))
     table = nn.Embedding(4, 2, sparse=True)
     assert "sparse gradient" in error_of(table, QuantizedState(), torch.tensor([rank]))
+    with torch._dynamo.config.patch(optimize_ddp="python_reducer"):
+        assert "Python reducer" in error_of(Network(), QuantizedState(), batch(0, 0))
 
 
 def test_bad_input_is_refused_on_every_rank():

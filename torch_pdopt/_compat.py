@@ -59,6 +59,11 @@ def backward_pass_id() -> int:
     return torch._C._current_graph_task_id()
 
 
+def is_in_backward_node() -> bool:
+    """False outside a backward pass, and in the callbacks that end one."""
+    return torch._C._current_autograd_node() is not None
+
+
 def backend_of(group: Any, device_type: str) -> Any:
     return group._get_backend(torch.device(device_type))
 

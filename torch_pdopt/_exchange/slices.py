@@ -109,18 +109,15 @@ def _split(values: Tensor, parts: Sequence[Slice]) -> Sequence[Tensor]:
 class Quantized(SliceCodec):
     """``Quantize``, with each row's scale before its codes, so that one call serves all slices.
 
-    With a ``generator`` it rounds at random, and cannot be ``compiled``.
+    Attributes:
+        noise: if it is set, the next values are rounded at random with it. Not if ``compiled``.
     """
 
+    noise: Tensor | None = None
+
     def __init__(
-        self,
-        bits: int,
-        dtype: torch.dtype,
-        scratch: RowScratch,
-        compiled: bool = False,
-        generator: torch.Generator | None = None,
+        self, bits: int, dtype: torch.dtype, scratch: RowScratch, compiled: bool = False
     ) -> None:
-        self._generator = generator
         self._bits, self._dtype, self._scratch, self._compiled = bits, dtype, scratch, compiled
         self._row_bytes = dtype.itemsize + ROW * bits // 8
         self._encode: Callable[..., None] = (
@@ -140,7 +137,7 @@ class Quantized(SliceCodec):
         fields = self._fields(message)
         if not self._compiled:
             codes, column = self._scratch.codes(len(values))
-            self._encode(values, fields, self._bits, codes, column, self._generator)
+            self._encode(values, fields, self._bits, codes, column, self.noise)
             return
         # Compiled code cannot write to two views whose memory is interleaved.
         apart = Fields(*(field.new_empty(field.shape) for field in fields))

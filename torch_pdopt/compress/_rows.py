@@ -18,6 +18,7 @@ from torch_pdopt import _device
 from torch_pdopt._device import ROW
 
 _DITHER_STRIDE = 15  # A number recurs every 241 values. That is prime, so it misses the columns.
+_DITHER_WINDOWS = 1021  # It is prime too.
 _ALMOST_HALF = 0.5 - 2.0**-14  # Rounding errors must not carry a peak past the top level.
 
 
@@ -129,28 +130,45 @@ def encode(
     bits: int,
     codes: Tensor | None,
     column: Tensor | None = None,
-    generator: torch.Generator | None = None,
+    noise: Tensor | None = None,
 ) -> None:
     """Write ``rows``, which may be overwritten, with the largest of each on the top level.
 
-    With a ``generator``, a value goes to one of its two nearest levels at random, without bias.
+    With a ``Dither``'s noise, a value goes to one of its two nearest levels, without bias.
     """
     direct = codes is not None and rows.dtype == message.scales.dtype
     scales = _peaks(rows, message.scales if direct else None, column).div_(top_level(bits))
     message.scales.copy_(scales)
-    if generator is not None:
-        rows.addcmul_(_dither(rows, generator), scales)
+    if noise is not None:
+        rows.addcmul_(noise, scales)
     pack(nearest_codes(rows, scales, codes, column), message.packed, bits)
 
 
-def _dither(rows: Tensor, generator: torch.Generator) -> Tensor:
-    """Uniform noise of one level's width, in the shape of ``rows``.
+class Dither:
+    """Uniform noise of one level's width, for rows that have numbers.
 
     Random numbers are slow to draw on a CPU, so the rows are overlapping windows on one sequence.
     """
-    noise = rows.new_empty(len(rows) * _DITHER_STRIDE + ROW)
-    noise.uniform_(-_ALMOST_HALF, _ALMOST_HALF, generator=generator)
-    return noise.as_strided(rows.shape, (_DITHER_STRIDE, 1))
+
+    def __init__(self, device: torch.device) -> None:
+        self._generator = torch.Generator(device)
+        length = _DITHER_WINDOWS * _DITHER_STRIDE + ROW
+        self._sequence = torch.empty(length, dtype=torch.float32, device=device)
+        self._windows = self._sequence.unfold(0, ROW, _DITHER_STRIDE)
+        self._scratch = RowScratch(torch.float32, device)
+
+    @staticmethod
+    def windows_for(row_numbers: Tensor) -> Tensor:
+        return row_numbers % _DITHER_WINDOWS
+
+    def draw(self, seed: int) -> None:
+        self._generator.manual_seed(seed)
+        self._sequence.uniform_(-_ALMOST_HALF, _ALMOST_HALF, generator=self._generator)
+
+    def noise(self, windows: Tensor) -> Tensor:
+        """It is valid until the next call."""
+        out = self._scratch.floats(len(windows), "noise")
+        return torch.index_select(self._windows, 0, windows, out=out)
 
 
 def raised_levels(packed: Tensor, bits: int, out: Tensor | None) -> Tensor:
