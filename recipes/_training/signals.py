@@ -1,5 +1,6 @@
 """SIGTERM and Ctrl-C ask a run to save and stop."""
 
+import inspect
 import os
 import signal
 from collections.abc import Iterator
@@ -8,7 +9,7 @@ from types import FrameType
 
 import torch_pdopt as pdopt
 
-_TORCHRUN_GRACE = 30  # seconds between its SIGTERM and its SIGKILL, by default
+_TORCHRUN_GRACE = 30  # Seconds between its SIGTERM and its SIGKILL, after a worker's death.
 
 
 class StopRequest:
@@ -26,7 +27,8 @@ class StopRequest:
 
     @contextmanager
     def listening(self, with_peers: bool) -> Iterator[None]:
-        grace = float(os.environ.get("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", _TORCHRUN_GRACE))
+        timeout = float(os.environ.get("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", _TORCHRUN_GRACE))
+        grace = min(timeout, _TORCHRUN_GRACE)
         handlers = dict.fromkeys([signal.SIGTERM, signal.SIGINT], self._note)
         if with_peers and hasattr(signal, "SIGALRM"):
             self._patience, handlers[signal.SIGALRM] = grace / 3, self._give_up
@@ -37,6 +39,9 @@ class StopRequest:
             self.stop_waiting()
             for number, handler in before.items():
                 signal.signal(number, handler)
+            earlier_handler = before[signal.SIGTERM]
+            if self.number == signal.SIGTERM and callable(earlier_handler):  # It may requeue.
+                earlier_handler(signal.SIGTERM, inspect.currentframe())
 
     def stop_waiting(self) -> None:
         """The save has what it needs from the others, and may take as long as it takes."""

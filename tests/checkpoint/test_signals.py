@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import random
 import signal
+import socket
 import sys
 import time
 from functools import partial
@@ -16,6 +17,7 @@ from support.launch import outcomes, processes
 from support.table import TABLE, Net, loss_of, train, weights
 
 import torch_pdopt as pdopt
+from torch_pdopt.checkpoint import _signals
 
 pytestmark = pytest.mark.slow
 
@@ -170,3 +172,27 @@ def ends_a_child(directory, rank, train):
 def test_ending_a_forked_child_does_not_stop_the_run(tmp_path):
     processes(partial(guarded, tmp_path, ends_a_child), 1)
     assert not list(tmp_path.iterdir())
+
+
+def with_a_handler_of_its_own(directory, rank):
+    files_at_call = []
+    signal.signal(signal.SIGTERM, lambda *_: files_at_call.append(len([*directory.iterdir()])))
+    socket.setdefaulttimeout(0.05)
+
+    def sleeps_later(directory, rank, train):
+        time.sleep(0.2)
+        sleeps(directory, rank, train)
+
+    with pytest.raises(pdopt.PeerError, match="SIGTERM"):
+        guarded(directory, sleeps_later, rank)
+    return files_at_call
+
+
+def test_the_users_handler_runs_once_after_the_save_whatever_the_sockets_timeout(tmp_path):
+    assert outcomes(partial(with_a_handler_of_its_own, tmp_path), 1, patience=30) == [[1]]
+
+
+@pytest.mark.parametrize(("timeout", "grace"), [("240", 30), ("12", 12)])
+def test_a_long_shutdown_timeout_does_not_outlast_torchruns_wait(timeout, grace, monkeypatch):
+    monkeypatch.setenv("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", timeout)
+    assert _signals._grace_period() == grace

@@ -8,6 +8,7 @@ The signal is only noted at first. What follows depends on where the main thread
 """
 
 import contextlib
+import inspect
 import os
 import signal
 import socket
@@ -21,8 +22,14 @@ from torch_pdopt._transport import PeerError
 from torch_pdopt.checkpoint import _files
 
 MESSAGE = "this rank got SIGTERM: another has died, or the job is being stopped"
-_TORCHRUN_GRACE = 30  # Seconds between its SIGTERM and its SIGKILL, by default.
+_TORCHRUN_GRACE = 30  # Seconds between its SIGTERM and its SIGKILL, after a worker's death.
 _REMINDER_SECONDS = 0.2
+
+
+def _grace_period() -> float:
+    """A longer shutdown timeout holds only if torchrun itself is stopped, and we cannot tell."""
+    timeout = float(os.environ.get("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", _TORCHRUN_GRACE))
+    return min(timeout, _TORCHRUN_GRACE)
 
 
 class Stopped(SystemExit):
@@ -67,7 +74,7 @@ class Termination:
             if earlier_fd >= 0:  # It belongs to an event loop.
                 with contextlib.suppress(OSError):
                     os.write(earlier_fd, number)
-        patience = float(os.environ.get("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", _TORCHRUN_GRACE)) / 6
+        patience = _grace_period() / 6
         if is_over.wait(patience):
             return
         deadline = time.monotonic() + patience
@@ -91,6 +98,7 @@ class Termination:
             yield
             return
         (reader, writer), is_over = socket.socketpair(), threading.Event()
+        reader.setblocking(True)  # Otherwise it has the program's default timeout.
         writer.setblocking(False)
         self._earlier_fd = signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)
         self._replaced[signal.SIGTERM] = signal.signal(signal.SIGTERM, self._on_signal)
@@ -109,6 +117,9 @@ class Termination:
             self._restore()
             reader.close()
             writer.close()
+            earlier_handler = self._replaced[signal.SIGTERM]
+            if self.is_noted and callable(earlier_handler):  # It may requeue the job.
+                earlier_handler(signal.SIGTERM, inspect.currentframe())
 
 
 _watching: list[Termination] = []
