@@ -196,6 +196,6 @@ def test_a_save_that_loses_a_peer_yields_to_the_whole_one_unless_asked_again(ask
                 pdopt.save_checkpoint(tmp_path, model, optimizer, at=5)
 
     pdopt.simulate(agent, 2)
-    with warnings.catch_warnings(action="ignore" if asks else "error"):
+    with pytest.warns(UserWarning, match="cannot resume exactly" if asks else "step 5 was not"):
         extras = pdopt.simulate(lambda _: pdopt.load_checkpoint(tmp_path, *fresh("SPPDM")), 2)
     assert extras == [{"at": step}] * 2

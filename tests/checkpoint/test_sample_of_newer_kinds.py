@@ -53,7 +53,8 @@ def test_the_state_from_inside_averaged_continues(sample):
     pdopt.simulate(agent, 2)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("ignore:step 5 was not saved whole")
+@pytest.mark.filterwarnings("error:cannot resume exactly")
 def test_the_interrupted_save_yields_to_the_whole_one(sample):
     assert torch.load(sample / "step-000000005-rank-1-of-2.pt")["interrupted"]
     extras = pdopt.simulate(lambda _: pdopt.load_checkpoint(sample, *build_overlapped()), 2)

@@ -162,7 +162,7 @@ def test_a_damaged_file_is_named_and_passed_over(saved, cause):
 
 @pytest.mark.parametrize("cause", [*MISFITS, "truncated"])
 def test_a_misfit_or_a_total_loss_is_named_on_every_rank(saved, cause):
-    for path in [file_of(saved, 6, 0)] if cause in MISFITS else saved.iterdir():
+    for path in [file_of(saved, 6, 0)] if cause == "has format 99" else saved.iterdir():
         {**DAMAGE, **MISFITS}[cause](path)
     for error in simulated_outcomes(partial(resumed_step, saved), WORLD):
         assert isinstance(error, ValueError)

@@ -15,14 +15,17 @@ from torch.optim import Optimizer
 
 from torch_pdopt import _rng
 from torch_pdopt._core.handle import OptimizerHandle
+from torch_pdopt._core.settings import counted
+from torch_pdopt._exchange import collectives
 from torch_pdopt._flat import is_sharded
 from torch_pdopt._transport import PeerError
-from torch_pdopt.checkpoint import _files, _frozen, _models, _recovery
-from torch_pdopt.checkpoint._choice import Selection
+from torch_pdopt.checkpoint import _files, _frozen, _models, _recovery, _soundness
+from torch_pdopt.checkpoint._choice import State
 from torch_pdopt.checkpoint._files import FORMAT as FORMAT
-from torch_pdopt.checkpoint._files import Content, Save, prune_checkpoints
+from torch_pdopt.checkpoint._files import Content, Save
 from torch_pdopt.checkpoint._handles import Handle, handle_of
 from torch_pdopt.checkpoint._index import CheckpointIndex
+from torch_pdopt.checkpoint._pruning import prune_checkpoints
 from torch_pdopt.checkpoint._signals import MESSAGE, Stopped, Termination
 
 __all__ = ["load_checkpoint", "prune_checkpoints", "save_checkpoint", "save_on_failure"]
@@ -76,6 +79,8 @@ def save_on_failure(
     When one rank dies, torchrun sends the others SIGTERM, often before they have noticed. The next
     ``step()`` then raises a ``PeerError``, which goes on after the save. A rank that does not come
     to a step within a sixth of torchrun's grace period is interrupted, but never within a write.
+
+    A SIGTERM handler that was installed before is called once, after the save.
 
     With several ranks any ``RuntimeError`` leads to a save too, since that is how
     ``torch.distributed`` reports a lost peer.
@@ -136,44 +141,58 @@ def _write(
     step, run_id, own = handle.steps, handle.run_id(job), {*optimizer.state, *handle.local_params}
     folder = Path(directory, _files.folder(job.slot, job.slots))
     path = folder / Save(step, job.transport.world_size).name(job.transport.rank)
-    if "rescue" in content and _files.is_whole(path):  # A whole file is worth more.
-        return path
     state = content["optimizer"]
     content["optimizer"] = {**state, "param_groups": [*map(_files.loadable, state["param_groups"])]}
     content.update(lineage=run_id, random_state=_rng.snapshot(_device(optimizer)), extra=extra)
-    return _files.write(path, {**content, **_frozen.split_off(folder, model, own)})
+    content.update(_frozen.split_off(folder, model, own))
+    if not _soundness.measure(content, model, handle.is_replicated).is_finite:
+        content["not_finite"] = True
+        warnings.warn(f"step {step} is not finite, so no load will take it", stacklevel=3)
+    if _files.worth(path) > _files.Worth.of(content):
+        return path
+    return _files.write(path, content)
 
 
 def load_checkpoint(
-    directory: str | os.PathLike[str], model: nn.Module, optimizer: Optimizer
+    directory: str | os.PathLike[str],
+    model: nn.Module,
+    optimizer: Optimizer,
+    *,
+    step: int | None = None,
 ) -> dict[str, Any]:
-    """Resume from the newest step that the ranks' disks hold, and return its ``extra``.
+    """Resume from the newest state that is complete, sound and fits, and return its ``extra``.
+
+    A warning says what was passed over, and why. With ``step``, only that step is considered.
 
     All ranks must call it. ``directory`` may be shared or local to each node, and the ranks may
     have been renumbered. The run continues exactly if every rank's file is on some node and the
     network is the same. Otherwise all ranks start from the mean of the surviving weights and
     momentum, with zero duals, and a warning says so. That is also what becomes of the files that
-    were written after a ``PeerError``, if they are the newest. A damaged file is named and passed
-    over.
+    were written after a ``PeerError``, if they are the newest.
 
     Raises:
         FileNotFoundError: no node has a checkpoint.
-        ValueError: every file is damaged, or one does not fit. Nothing has been changed.
+        ValueError: no file is sound and fits, or ``step`` is absent. Nothing has been changed.
     """
     with (handle := handle_of(optimizer, {})).collective("load_checkpoint()"):
-        return _load(Path(directory), _models.unwrap(model), handle)
+        with collectives.raise_on_all_ranks(handle.job):
+            step = None if step is None else counted("step", step, least=0)
+        if len(set(handle.job.gather(step))) > 1:
+            raise ValueError("the ranks differ in step=; all must load the same one")
+        return _load(Path(directory), _models.unwrap(model), handle, step)
 
 
-def _load(directory: Path, model: nn.Module, handle: Handle) -> dict[str, Any]:
-    def check(content: Content, path: Path) -> None:
+def _load(directory: Path, model: nn.Module, handle: Handle, wanted: int | None) -> dict[str, Any]:
+    def examine(content: Content, path: Path) -> _soundness.Soundness:
         _models.require_fit(content, model, path)
         try:
             handle.require_fit(content["optimizer"])
         except ValueError as error:
             raise ValueError(f"{path} does not fit this optimizer: {error}") from error
+        return _soundness.measure(content, model, handle.is_replicated)
 
     job, sharded = handle.job, any(map(is_sharded, model.parameters()))
-    selection, contents = CheckpointIndex(directory, job, sharded, check).choose()
+    selection, contents = CheckpointIndex(directory, job, sharded, examine).choose(wanted)
     transport, step = job.transport, selection.save.step
     content, path = _recovery.distribute(selection, contents, directory, transport)
     why_inexact = _why_inexact(selection, content, handle, transport.world_size)
@@ -204,14 +223,12 @@ def _load(directory: Path, model: nn.Module, handle: Handle) -> dict[str, Any]:
     return content["extra"]
 
 
-def _why_inexact(
-    selection: Selection, content: Content, handle: Handle, world_size: int
-) -> str | None:
+def _why_inexact(selection: State, content: Content, handle: Handle, world_size: int) -> str | None:
     """Why the run cannot continue exactly, if it cannot."""
     if selection.save.world_size != world_size:
         return f"the world size has changed from {selection.save.world_size} to {world_size}"
     if lost := [rank for rank in range(world_size) if rank not in selection.copies]:
         return f"no node has a sound file of rank {lost[0]}"
-    if selection.rescues:
+    if selection.has_rescues:
         return "the files were written after a failure"
     return next(iter(handle.network_changes(content["optimizer"])), None)

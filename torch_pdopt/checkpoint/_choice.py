@@ -1,11 +1,16 @@
-"""Which save to resume from. These functions neither communicate nor read a file."""
+"""Which state to resume from: the newest that is complete, sound and fits.
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+``choose`` is a pure function of the directory's listing. It neither communicates nor reads a file.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch_pdopt.checkpoint._files import Save
+
+_EXPLOSION = 100  # Training does not grow the weights by this factor between two saves.
 
 
 class Copy(NamedTuple):
@@ -22,94 +27,132 @@ class Copy(NamedTuple):
         return self.rank if is_held else self.holders[self.rank % len(self.holders)]
 
 
-class SoundFile(NamedTuple):
-    """What the rank that read a file reports about it."""
+class File(NamedTuple):
+    """An entry of the listing. Files that are damaged or do not fit have none."""
 
-    rank: int
-    position: int
-    """Among the copies of its save."""
+    copy: Copy
+    save: Save
     run_id: str
-    is_rescue: bool
-    """Whether it was written after the loss of a peer."""
-    is_requested: bool
+    is_rescue: bool = False
+    """Whether it was written after a failure."""
+    is_requested: bool = False
     """Whether its rank asked for that rescue, and did not just lose a peer in an ordinary save."""
+    is_finite: bool = True
+    peak: float = 0.0
+    """The largest magnitude among its weights."""
+
+
+Listing = Iterable[list[File]]
+"""The files of each save, newest first. It is read only as far as needed."""
 
 
 @dataclass(frozen=True)
-class Selection:
-    """The sound files of one attempt, by the rank that saved them. Only rescues differ in step."""
+class State:
+    """Files of one run, at most one for each rank. The first is of the newest step."""
 
-    save: Save
-    run_id: str
-    copies: dict[int, Copy]
-    rescues: frozenset[int]
-    is_requested: bool
+    files: tuple[File, ...]
+
+    @property
+    def save(self) -> Save:
+        return self.files[0].save
+
+    @property
+    def run_id(self) -> str:
+        return self.files[0].run_id
+
+    @property
+    def copies(self) -> dict[int, Copy]:
+        return {file.copy.rank: file.copy for file in self.files}
+
+    @property
+    def has_rescues(self) -> bool:
+        return any(file.is_rescue for file in self.files)
 
     @property
     def is_whole(self) -> bool:
-        return len(self.copies) == self.save.world_size and not self.rescues
+        """Whether it can continue the run exactly."""
+        return len(self.files) == self.save.world_size and not self.has_rescues
+
+    @property
+    def is_complete(self) -> bool:
+        """A rescue is, since the ranks that it lacks have failed."""
+        return self.is_whole or any(file.is_requested for file in self.files)
+
+    @property
+    def is_finite(self) -> bool:
+        return all(file.is_finite for file in self.files)
+
+    @property
+    def peak(self) -> float:
+        return max(file.peak for file in self.files)
 
 
-def attempts_at(
-    save: Save, copies: Sequence[Copy], own: Sequence[SoundFile], slots: Sequence[list[SoundFile]]
-) -> list[Selection]:
-    """One selection for each run that wrote this save, as runs must not be mixed.
-
-    ``own`` are the files for this rank's place in a node, and ``slots`` those for every place. A
-    node's model is of use only with all its parts, and its ranks must all restart or none.
-    """
-    by_run: dict[str, dict[int, Copy]] = defaultdict(dict)
-    in_all_slots = set.intersection(*({(f.run_id, f.rank) for f in slot} for slot in slots))
-    for file in sorted(own):
-        if (file.run_id, file.rank) in in_all_slots:
-            by_run[file.run_id].setdefault(file.rank, copies[file.position])
-    attempts = []
-    for run_id in sorted(by_run):
-        files = [file for slot in slots for file in slot if file.run_id == run_id]
-        rescues = frozenset(file.rank for file in files if file.is_rescue)
-        is_requested = any(file.is_requested for file in files)
-        attempts.append(Selection(save, run_id, by_run[run_id], rescues, is_requested))
-    return attempts
+class Choice(NamedTuple):
+    state: State | None
+    passed_over: list[str]
+    """Why each newer state was not taken."""
 
 
-def _fullest(attempts: list[Selection], preferred: str = "") -> Selection:
-    return max(attempts, key=lambda each: (len(each.copies), each.run_id == preferred))
+def choose(listing: Listing, world_size: int) -> Choice:
+    """The first state that there is no reason to pass over."""
+    states = _states(listing)
+    passed_over = []
+    last_resort = None
+    while (newest := next(states, None)) is not None:
+        states, for_stragglers, for_comparison = itertools.tee(states, 3)
+        state = _with_stragglers(newest, for_stragglers)
+        reason = _reason_to_pass_over(state, for_comparison, world_size)
+        if reason is None:
+            return Choice(state, passed_over)
+        passed_over.append(f"step {state.save.step} {reason}")
+        finite = tuple(file for file in state.files if file.is_finite)
+        if finite and last_resort is None:
+            last_resort = State(finite)
+    return Choice(last_resort, passed_over)
 
 
-def choose(saves: Iterable[list[Selection]], world_size: int) -> Selection | None:
-    """The newest step with a sound file; or, if that save was cut short, the whole one before.
+def _states(listing: Listing) -> Iterator[State]:
+    """Runs are never mixed. Within a step, the fullest state comes first."""
+    for files in listing:
+        by_run: dict[str, dict[int, File]] = {}
+        for file in sorted(files):
+            by_run.setdefault(file.run_id, {}).setdefault(file.copy.rank, file)
+        states = [State(tuple(by_run[run_id].values())) for run_id in sorted(by_run)]
+        yield from sorted(states, key=lambda state: (not state.is_whole, -len(state.files)))
 
-    Requested rescues are not passed over, but pooled although their steps differ. ``saves`` gives
-    the attempts at each save, newest first, and is read only as far as needed.
-    """
-    saves = iter(saves)
-    if (newest := next(filter(None, saves), None)) is None:
+
+def _reason_to_pass_over(state: State, earlier: Iterator[State], world_size: int) -> str | None:
+    if not state.is_finite:
+        return "holds values that are not finite"
+    if state.is_whole:
         return None
-    chosen = _fullest(newest)
-    while not chosen.is_whole and (attempts := next(saves, None)):
-        before = _fullest(attempts, chosen.run_id)
-        if before.save.world_size != chosen.save.world_size:
+    before = next((each for each in earlier if _is_periodic_save_before(each, state)), None)
+    if before is None:
+        return None
+    if state.has_rescues and state.peak > _EXPLOSION * before.peak > 0:
+        return f"has exploded: its weights reach {state.peak:.2g}, after {before.peak:.2g}"
+    # If the save before cannot continue exactly either, going back would gain nothing.
+    if not state.is_complete and before.is_whole and before.save.world_size == world_size:
+        return "was not saved whole by every rank"
+    return None
+
+
+def _is_periodic_save_before(other: State, state: State) -> bool:
+    is_comparable = other.save.world_size == state.save.world_size and other.save != state.save
+    return is_comparable and other.is_finite and not other.has_rescues
+
+
+def _with_stragglers(state: State, earlier: Iterator[State]) -> State:
+    """After a failure the ranks stop at different steps. Take in those that stopped sooner."""
+    while not state.is_whole and (before := next(earlier, None)) is not None:
+        if (before.run_id, before.save.world_size) != (state.run_id, state.save.world_size):
+            if _is_periodic_save_before(before, state):
+                break
             continue
-        if before.is_whole and before.save.world_size == world_size and not chosen.is_requested:
-            return before
-        if before.run_id == chosen.run_id:
-            chosen = _pooled(chosen, before)
-        if not before.rescues:
+        is_just_before = state.has_rescues and before.save.step == state.save.step - 1
+        missing = [file for file in before.files if file.copy.rank not in state.copies]
+        stragglers = [file for file in missing if file.is_rescue or is_just_before]
+        state = State((*state.files, *stragglers))
+        if not before.has_rescues:
             break
-    return chosen
-
-
-def _pooled(chosen: Selection, before: Selection) -> Selection:
-    """Take in the ranks that stopped a few steps sooner."""
-    is_just_before = chosen.rescues and before.save.step == chosen.save.step - 1
-    added = {
-        rank: copy
-        for rank, copy in before.copies.items()
-        if rank not in chosen.copies and (rank in before.rescues or is_just_before)
-    }
-    return replace(
-        chosen,
-        copies={**chosen.copies, **added},
-        rescues=chosen.rescues.union(added),
-        is_requested=chosen.is_requested or before.is_requested,
-    )
+    return state

@@ -1,12 +1,12 @@
-"""One rank's file: its name, how it is written and read, and when it may be deleted."""
+"""One rank's file: its name, and how it is written and read."""
 
 import contextlib
+import enum
 import os
 import pickle
 import re
 import secrets
 import zipfile
-from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,8 +21,7 @@ from torch_pdopt._plain import plain
 FORMAT = 2
 _FORMAT_KEY = "torch_pdopt_checkpoint"
 _NAME = re.compile(r"step-(\d+)-rank-(\d+)-of-(\d+)\.pt")
-_PARTIAL = ".partial"
-_RECENT_SAVES = 16
+PARTIAL = ".partial"
 
 Content = dict[str, Any]
 
@@ -88,7 +87,7 @@ def write(path: Path, content: Content, shared: bool = False) -> Path:
 
     A ``shared`` file may have several writers.
     """
-    partial = path.with_suffix(f".{secrets.token_hex(4)}{_PARTIAL}" if shared else _PARTIAL)
+    partial = path.with_suffix(f".{secrets.token_hex(4)}{PARTIAL}" if shared else PARTIAL)
     being_written.append(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -132,11 +131,25 @@ def read(path: Path) -> Content:
     return content
 
 
-def is_whole(path: Path) -> bool:
-    """Whether there is a file that was not written after a failure. It reads no tensor."""
-    with contextlib.suppress(OSError, RuntimeError, pickle.PickleError):
-        return "rescue" not in torch.load(path, "cpu", weights_only=True, mmap=True)
-    return False
+class Worth(enum.IntEnum):
+    """A file is never overwritten by, nor deleted because of, one that is worth less."""
+
+    UNSOUND = 0
+    RESCUE = 1
+    WHOLE = 2
+
+    @classmethod
+    def of(cls, content: Content) -> "Worth":
+        if "not_finite" in content:
+            return cls.UNSOUND
+        return cls.RESCUE if "rescue" in content else cls.WHOLE
+
+
+def worth(path: Path) -> Worth:
+    """It reads no tensor. A file that is absent or damaged counts as unsound."""
+    with contextlib.suppress(OSError, RuntimeError, ValueError, pickle.PickleError):
+        return Worth.of(torch.load(path, "cpu", weights_only=True, mmap=True))
+    return Worth.UNSOUND
 
 
 def require_readable(version: int, source: object) -> None:
@@ -147,45 +160,5 @@ def require_readable(version: int, source: object) -> None:
         )
 
 
-def prune_checkpoints(directory: str | os.PathLike[str], keep: int = 2) -> None:
-    """Delete the files older than the ``keep`` newest finished checkpoints in ``directory``.
-
-    Any rank may call it at any time. A disk that holds only some ranks' files cannot tell whether
-    the others have finished its newest step, so there it keeps at least two.
-    """
-    if keep < 1:
-        raise ValueError(f"keep must be at least 1, got {keep}")
-    paths = listing(Path(directory))
-    sizes = Counter(found[0] for path in paths if (found := parse(path.name)))
-    slots = len({path.parent for path in paths})
-    # The fullest recent save of a world size shows how many files this disk gets. An older one may
-    # have more, if two attempts wrote it under different ranks.
-    recent = sorted(sizes)[-_RECENT_SAVES:]
-    full = {n: max(sizes[s] for s in recent if s.world_size == n) for _, n in recent}
-    finished = sorted(save for save in sizes if sizes[save] >= full.get(save.world_size, 0))
-    if finished and sizes[finished[-1]] < finished[-1].world_size * slots:
-        keep = max(keep, 2)
-    for path in paths if finished else ():
-        found = parse(path.name.replace(_PARTIAL, ".pt"))
-        if found and found[0].step < finished[-keep:][0].step:
-            path.unlink(missing_ok=True)
-    _prune_bases(Path(directory))
-
-
 def base_name(digest: int) -> str:
     return f"frozen-{digest:013x}.pt"
-
-
-def _prune_bases(directory: Path) -> None:
-    """A frozen base is touched by each save that uses it, so an unused one is an old one."""
-    if not (bases := [*directory.glob("frozen-*.*"), *directory.glob("slot-*/frozen-*.*")]):
-        return
-    with contextlib.suppress(OSError, RuntimeError, pickle.PickleError):  # if in doubt, keep them
-        kept = [path for path in listing(directory) if parse(path.name)]
-        oldest = min((path.stat().st_mtime_ns for path in kept), default=0)
-        if stale := [base for base in bases if base.stat().st_mtime_ns < oldest]:
-            contents = (torch.load(p, "cpu", weights_only=True, mmap=True) for p in kept)
-            used = {content.get("base") for content in contents}
-            for base in stale:
-                if base.name not in used:
-                    base.unlink(missing_ok=True)

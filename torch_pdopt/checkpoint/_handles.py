@@ -53,6 +53,12 @@ class PlainHandle:
                 f"it is for a torch_pdopt optimizer, not {type(self.optimizer).__name__}; load it "
                 "into that one, and convert it with its torch_state_dict()"
             )
+        saved, live = (
+            [len(group["params"]) for group in groups]
+            for groups in (state_dict["param_groups"], self.optimizer.param_groups)
+        )
+        if saved != live:
+            raise ValueError(f"its parameter groups have the sizes {saved}, and not {live}")
 
     def network_changes(self, state_dict: dict[str, Any]) -> list[str]:
         return []

@@ -12,7 +12,7 @@ from torch_pdopt._exchange import collectives
 from torch_pdopt._host import piece_size, pieces
 from torch_pdopt._transport import Transport
 from torch_pdopt.checkpoint import _files
-from torch_pdopt.checkpoint._choice import Selection
+from torch_pdopt.checkpoint._choice import State
 from torch_pdopt.checkpoint._files import Content
 
 Contents = dict[int, Content]
@@ -20,11 +20,11 @@ Contents = dict[int, Content]
 
 
 def distribute(
-    selection: Selection, contents: Contents, directory: Path, transport: Transport
+    state: State, contents: Contents, directory: Path, transport: Transport
 ) -> tuple[Content, Path]:
     """This rank's own file, wherever it lies; or the first survivor's, if its own is lost."""
-    first = next(iter(selection.copies.values()))
-    wanted = [selection.copies.get(rank, first) for rank in range(transport.world_size)]
+    first = next(iter(state.copies.values()))
+    wanted = [state.copies.get(rank, first) for rank in range(transport.world_size)]
     remote = [rank for rank, copy in enumerate(wanted) if rank not in copy.holders]
     received = collectives.deliver(
         transport,
@@ -41,12 +41,10 @@ def distribute(
     return content, path
 
 
-def catch_up(
-    content: Content, selection: Selection, contents: Contents, transport: Transport
-) -> None:
+def catch_up(content: Content, state: State, contents: Contents, transport: Transport) -> None:
     """Give a file of an earlier step the newest one's step, settings and ``extra``."""
-    newest = next(iter(selection.copies.values()))
-    is_behind = not content["name"].startswith(selection.save.prefix)
+    newest = next(iter(state.copies.values()))
+    is_behind = not content["name"].startswith(state.save.prefix)
 
     def progress(_: int) -> bytes:
         source = contents[newest.rank]
@@ -64,7 +62,7 @@ def catch_up(
 
 def take_means(
     content: Content,
-    selection: Selection,
+    state: State,
     contents: Contents,
     transport: Transport,
     model: nn.Module,
@@ -85,12 +83,14 @@ def take_means(
         and live.is_floating_point()
     ]
 
+    _drop_state_that_some_lack([content, *contents.values()], portable, transport)
+
     def tensors(source: Content) -> list[Tensor]:
         saved = source["optimizer"]
         shared = [i for g in saved["param_groups"] if g.get("consensus") for i in g["params"]]
         entries = [saved["state"].get(index, {}) for index in shared]
-        state = [entry[name] for entry in entries for name in portable if name in entry]
-        return [*(source["model"][key] for key in keys), *state]
+        buffers = [entry[name] for entry in entries for name in portable if name in entry]
+        return [*(source["model"][key] for key in keys), *buffers]
 
     targets, sources = tensors(content), list(map(tensors, contents.values()))
     shapes = {str([tuple(t.shape) for t in each]) for each in (targets, *sources)}
@@ -101,6 +101,25 @@ def take_means(
         for place, *parts in zip(*(pieces(each, size) for each in (mean, *saved)), strict=True):
             total = sum(parts, torch.zeros(place.shape, dtype=torch.float64, device="cpu"))
             transport.sum_(total)
-            place.copy_(total.div_(len(selection.copies)))
+            place.copy_(total.div_(len(state.copies)))
     for target, mean in zip(targets, means, strict=True):  # Only now, as tied weights repeat.
         target.copy_(mean)
+
+
+def _drop_state_that_some_lack(
+    own: list[Content], portable: Collection[str], transport: Transport
+) -> None:
+    """A failure may have come while the ranks were taking on a parameter, or a kind of state."""
+
+    def names(content: Content) -> set[tuple[int, str]]:
+        entries = content["optimizer"]["state"].items()
+        kept = ("joined", *portable)
+        return {(index, name) for index, entry in entries for name in entry if name in kept}
+
+    held = transport.gather(sorted(set.intersection(*map(names, own))))
+    common = set.intersection(*({tuple(pair) for pair in pairs} for pairs in held))
+    for content in own:
+        saved = content["optimizer"]
+        for index, name in names(content) - common:
+            del saved["state"][index][name]
+            saved["param_groups"][0][serialization.KEY]["entries"] -= 1
