@@ -1,9 +1,10 @@
 """Train on scikit-learn's digits, with each rank seeing only a few of the ten classes.
 
-torchrun --nproc-per-node 4 -m torch_pdopt.recipes.quickstart
+torchrun --nproc-per-node 4 -m torch_pdopt.recipes.quickstart --optimizer sppdm
 """
 
 import argparse
+from functools import partial
 
 import torch
 from sklearn.datasets import load_digits
@@ -12,8 +13,15 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torch_pdopt as pdopt
 
+OPTIMIZERS = {
+    "sppdm": partial(pdopt.SPPDM, lr=0.05, momentum=0.9),
+    "compressed-pd": partial(pdopt.CompressedPD, lr=0.05, compressor=pdopt.compress.Quantize(4)),
+    "prox-gpda": partial(pdopt.ProxGPDA, lr=0.3),
+    "pairwise-sgd": partial(pdopt.PairwiseSGD, lr=0.05, momentum=0.9),
+}
 
-def main() -> None:
+
+def main(name: str = "sppdm") -> None:
     rank, world_size = pdopt.agents.rank(), pdopt.agents.world_size()
     device = "cuda" if torch.cuda.is_available() else "cpu"
     digits = load_digits()
@@ -25,13 +33,14 @@ def main() -> None:
 
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10)).to(device)
-    optimizer = pdopt.PairwiseSGD(model.parameters(), lr=0.05, momentum=0.9, model=model)
+    optimizer = OPTIMIZERS[name](model.parameters(), model=model)
 
     for _ in range(30):
         for inputs, targets in loader:
             optimizer.zero_grad()
             nn.functional.cross_entropy(model(inputs.to(device)), targets.to(device)).backward()
             optimizer.step()
+    optimizer.close()
 
     accuracy = (model(images[test].to(device)).argmax(1).cpu() == labels[test]).float().mean()
     seen = labels[~test][shares[rank]].unique().tolist()
@@ -43,5 +52,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    argparse.ArgumentParser(description=__doc__).parse_args()
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--optimizer", choices=OPTIMIZERS, default="sppdm")
+    main(parser.parse_args().optimizer)
