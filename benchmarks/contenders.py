@@ -14,6 +14,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch_pdopt.recipes import cifar
 from torch_pdopt.recipes._training import optimizers
 from torch_pdopt.recipes._training.all_reduce import replicated
+from torch_pdopt.recipes._training.resolve import resolve
 
 import torch_pdopt as pdopt
 from torch_pdopt.compress import Quantize, TopK
@@ -78,7 +79,7 @@ def _ours(method: Any, model: nn.Module, **options: Any) -> Trainer:
 
 def _row_of_cifar_table(flags: str, model: nn.Module) -> Trainer:
     """What the recipe builds from that row's flags, for real ranks."""
-    args = cifar.parse(flags.split())
+    args = resolve(cifar.parse(flags.split()))
     args.simulate = None
     forward, optimizer, _ = optimizers.build(args, model)
     optimizers.set_rate(args, optimizer, args.lr / 10)  # The timed batches are noise.

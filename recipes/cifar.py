@@ -1,6 +1,6 @@
 """Train a ResNet on CIFAR-10, CIFAR-100 or a folder of images.
 
-    torchrun --nproc-per-node 8 -m torch_pdopt.recipes.cifar --optimizer pairwise-sgd --tuned
+    torchrun --nproc-per-node 8 -m torch_pdopt.recipes.cifar --optimizer sppdm --tuned
     torchrun --nproc-per-node 10 -m torch_pdopt.recipes.cifar --preset compressed-paper
 
 A folder needs train/CLASS/IMAGE and test/CLASS/IMAGE (or val/).
@@ -11,14 +11,14 @@ from collections.abc import Sequence
 from functools import partial
 
 from torch_pdopt.recipes._command import positive
-from torch_pdopt.recipes._training import cli, datasets, folders, loop, resnets, tuned
+from torch_pdopt.recipes._training import cli, datasets, folders, loop, resnets
 from torch_pdopt.recipes._training.feed import ImageFeed, Images, Task
 
 import torch_pdopt as pdopt
 
 PRESETS = {
     # Section 5.2 of the compressed primal-dual paper, for a ring of 10. It prints c = 0.01, p = 5
-    # and the batch size, but not the alpha and beta that its grid search chose.
+    # and the batch size. It does not print alpha and beta, so 0.05 and 0.5 are our own choice.
     "compressed-paper": {
         "model": "resnet18",
         "norm": "batch",
@@ -42,14 +42,10 @@ def advice(args: argparse.Namespace) -> list[str]:
     """One line for the combinations that are known to train badly."""
     problems = {}
     if args.norm == "batch" and args.partition != "iid":
-        problems["BatchNorm on skewed shares"] = (
-            "--norm group" if "norm" in args.given else "--tuned"
-        )
+        problems["BatchNorm on skewed shares"] = "--norm group"
     if args.model.startswith("resnet"):
-        if args.optimizer in _OVERLAPPED_WITH_A_DUAL and (args.dual is None or args.dual > 0.02):
-            is_mended = tuned.covers(args) and "dual" not in args.given
-            remedy = "--tuned" if is_mended else "--dual 0.002"
-            problems[f"{args.optimizer}'s fast dual on a ResNet"] = remedy
+        if args.optimizer in _OVERLAPPED_WITH_A_DUAL and (args.dual is None or args.dual > 0.1):
+            problems[f"{args.optimizer}'s fast dual on a ResNet"] = "--dual 0.002"
         elif args.optimizer.startswith("pairwise") and (args.dual or 0) > 0.1:
             problems["a fast dual on a ResNet"] = "--dual 0.05"
     if not problems or pdopt.agents.world_size() == 1:
@@ -94,14 +90,15 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         "--norm",
         choices=resnets.NORMS,
         default="batch",
-        help="on skewed data, use group",
+        help="a skewed --partition gets group instead",
     )
     add("--augment", action=argparse.BooleanOptionalAction, default=True, help="crop and flip")
     add("--preset", choices=PRESETS, help="a published configuration; other flags override it")
     parser.set_defaults(
         partition="dirichlet", lr=0.1, weight_decay=5e-4, epochs=100, warmup_epochs=1
     )
-    parser.set_defaults(**PRESETS.get(parser.parse_args(argv).preset, {}))
+    preset = PRESETS.get(parser.parse_args(argv).preset, {})
+    parser.set_defaults(**preset, from_preset=set(preset))
     return cli.parse(parser, argv)
 
 

@@ -1,7 +1,7 @@
 """Train a perceptron with one hidden layer on MNIST or Fashion-MNIST.
 
-torchrun --nproc-per-node 4 -m torch_pdopt.recipes.mnist --optimizer pairwise-sgd --tuned
-python -m torch_pdopt.recipes.mnist --simulate 10 --optimizer pairwise-adamw --tuned
+torchrun --nproc-per-node 4 -m torch_pdopt.recipes.mnist --optimizer sppdm
+python -m torch_pdopt.recipes.mnist --simulate 10 --optimizer compressed-pd --tuned
 """
 
 import argparse

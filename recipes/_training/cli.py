@@ -4,37 +4,32 @@ import argparse
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from torch_pdopt.recipes._command import (
-    Parser,
-    flag,
-    non_negative_number,
-    positive,
-    positive_number,
-)
-from torch_pdopt.recipes._training import optimizers, tuned
+from torch_pdopt.recipes._command import Parser, non_negative_number, positive, positive_number
+from torch_pdopt.recipes._training import optimizers
 
 import torch_pdopt as pdopt
+
+_OWN_DEFAULTS = "Some optimizers have defaults of their own. A run prints the ones that it uses."
 
 
 def training_parser(name: str, description: str | None) -> argparse.ArgumentParser:
     parser = Parser(name, description)
-    parser.set_defaults(recipe=name)
+    parser.set_defaults(recipe=name, from_preset=set())
 
     add = parser.add_argument_group("ranks").add_argument
     add("--simulate", type=positive, metavar="N", help="run N ranks in this process")
     add("--seed", type=int, default=0, help="for the weights, the partition and the batches")
 
-    add = parser.add_argument_group("optimizer").add_argument
+    add = parser.add_argument_group("optimizer", _OWN_DEFAULTS).add_argument
     add(
         "--optimizer",
         choices=optimizers.NAMES,
         default="sppdm",
-        help="pairwise-* train best; ddp*, fp16*, powersgd* and quantized* are DDP and its hooks",
+        help="ddp*, fp16*, powersgd* and quantized* are DDP and its hooks",
     )
     add("--tuned", action="store_true", help="use the best settings found; other flags win")
-    add("--lr", type=float, help="the peak learning rate; the Adams want about 0.002")
+    add("--lr", type=float, help="the peak learning rate")
     add(
         "--bias-lr-factor",
         type=positive_number,
@@ -63,6 +58,11 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
         action=argparse.BooleanOptionalAction,
         default=False,
         help="talk to one neighbour per step",
+    )
+    add(
+        "--overlap",
+        action=argparse.BooleanOptionalAction,
+        help="sppdm, prox-gpda, zone-m: --no-overlap steps first and then waits for the average",
     )
     add("--compressor", metavar="NAME[:VALUE]", help=optimizers.COMPRESSOR_EXAMPLES)
     add("--mu", type=positive_number, help="zone: the length of a finite difference")
@@ -107,30 +107,15 @@ def image_parser(name: str, description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def _given(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> dict[str, Any]:
-    """The flags in ``argv``, without any default."""
+def _given(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> set[str]:
     absent = object()
     blank = argparse.Namespace(**dict.fromkeys(vars(parser.parse_args([])), absent))
-    return {k: v for k, v in vars(parser.parse_args(argv, blank)).items() if v is not absent}
+    typed = vars(parser.parse_args(argv, blank))
+    return {name for name, value in typed.items() if value is not absent}
 
 
 def parse(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> argparse.Namespace:
-    """Also notes which flags were ``given``, and which came ``from_tuned``."""
-    args, given = parser.parse_args(argv), _given(parser, argv)
-    best = _given(parser, tuned.flags(args)) if args.tuned else {}
-    best = {name: value for name, value in best.items() if name not in given}
-    vars(args).update(best, given=set(given), from_tuned=set(best))
+    """Also notes which flags were ``given``. ``resolve`` fills in the optimizer's own defaults."""
+    args = parser.parse_args(argv)
+    args.given = _given(parser, argv)
     return args
-
-
-def _as_typed(value: Any) -> str:
-    return " ".join(map(str, value)) if isinstance(value, list) else str(value)
-
-
-def describe_tuned(args: argparse.Namespace) -> str:
-    added = {flag(name): value for name, value in vars(args).items() if name in args.from_tuned}
-    used = [
-        name if value is True else f"{name} {_as_typed(value)}" for name, value in added.items()
-    ]
-    untried = "" if tuned.covers(args) else f"; {args.optimizer} has not been tuned for this recipe"
-    return f"--tuned adds {' '.join(used) or 'nothing'}{untried}"

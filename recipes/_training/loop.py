@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import nn
 from torch_pdopt.recipes._command import one_line_errors
-from torch_pdopt.recipes._training import cli, notes, optimizers
+from torch_pdopt.recipes._training import explosion, notes, optimizers, resolve
 from torch_pdopt.recipes._training.datasets import gather, on_all_ranks
 from torch_pdopt.recipes._training.feed import Task, memory_format
 from torch_pdopt.recipes._training.report import Report, require_writable
@@ -31,7 +31,8 @@ class Run:
     def __init__(
         self, build: Callable[[argparse.Namespace], Task], args: argparse.Namespace
     ) -> None:
-        self.args, self.rank = args, pdopt.agents.rank()
+        self.args = args = resolve.resolve(args)
+        self.rank = pdopt.agents.rank()
         # Simulated all-reduce waits inside backward, which on a GPU is one thread for all ranks.
         on_gpu = torch.cuda.is_available() and not (
             args.simulate and args.optimizer in optimizers.ALL_REDUCE
@@ -53,6 +54,7 @@ class Run:
         self.seconds, self.last_save = 0.0, time.monotonic()
         self.history: list[dict[str, Any]] = []
         self.losses = torch.zeros(2, device=self.device)  # their sum and count
+        self.was_sound = True
 
     def check(self) -> None:
         """Refuse bad flags before anything is downloaded, decoded or written."""
@@ -65,8 +67,6 @@ class Run:
 
         optimizers.check(self.args)
         on_all_ranks(check_paths)
-        if self.args.tuned:
-            self.say(cli.describe_tuned(self.args))
 
     def say(self, text: str) -> None:
         if self.rank == 0:
@@ -159,9 +159,31 @@ class Run:
             losses=self.losses,
             scaler=self.scaler.state_dict(),
             bytes_sent=self.ranks.stats.bytes_sent,
+            from_table=self.args.from_table,
         )
 
+    def own_excess(self) -> float:
+        """How many times worse than a blind guess this rank's model is."""
+        inputs, targets = next(self.feed.test_batches(slice(self.args.batch_size)))
+        with self.autocast():
+            return explosion.excess(self.model, inputs, targets)
+
+    def stop_if_exploded(self) -> None:
+        schedule = self.schedule
+        if not schedule.due(explosion.STEPS_BETWEEN_CHECKS):
+            return
+        excess = max(gather(self.own_excess()))
+        is_sound = explosion.is_sound(excess)
+        may_recover = self.was_sound and not schedule.finished
+        if not (is_sound or may_recover):
+            self.ranks.synchronize()
+            raise explosion.Exploded(f"its loss is {excess:.2g} times that of a blind guess")
+        self.was_sound = is_sound
+
     def save_and_prune(self) -> None:
+        """Unless a rank's loss is huge. The run may recover, and will then save again."""
+        if not explosion.is_sound(max(gather(self.own_excess()))):
+            return
         self.save()
         self.last_save = time.monotonic()
         if int(os.environ.get("LOCAL_RANK", self.rank)) == 0:  # each node may have its own disk
@@ -214,6 +236,7 @@ class Run:
             self.train_step()
             if report:
                 report.tick()
+            self.stop_if_exploded()
             if schedule.due(args.eval_every):
                 self.record(report)
             if args.checkpoint_dir:
@@ -231,6 +254,7 @@ class Run:
         args, schedule = self.args, self.schedule
         if args.checkpoint_dir:
             self.resume()
+        self.say(resolve.describe(args, self.optimizer.param_groups[0]))
         request.is_training = True
         report = on_all_ranks(
             lambda: (
@@ -241,9 +265,16 @@ class Run:
         )
         try:
             return self.take_steps(report, request)
+        except explosion.Exploded as error:
+            raise explosion.explained(args, schedule.step, str(error)) from error
+        except FloatingPointError as error:
+            cause = "a loss or a gradient is not finite"
+            raise explosion.explained(args, schedule.step + 1, cause) from error
         except pdopt.PeerError as error:
             if not args.checkpoint_dir or args.optimizer in optimizers.ALL_REDUCE:
                 raise
+            if not explosion.is_sound(self.own_excess()):
+                raise explosion.explained(args, schedule.step, "its loss is huge") from error
             request.stop_waiting()
             with contextlib.suppress(pdopt.PeerError):  # the file is written all the same
                 self.save()

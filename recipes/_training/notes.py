@@ -1,11 +1,11 @@
-"""Names the flags that have no effect, and those that a method is of little use without."""
+"""Names the flags that have no effect."""
 
 import argparse
 import sys
 from collections.abc import Iterable, Iterator
 
 from torch_pdopt.recipes._command import flag
-from torch_pdopt.recipes._training import optimizers
+from torch_pdopt.recipes._training import optimizers, settings
 
 import torch_pdopt as pdopt
 
@@ -32,6 +32,7 @@ def _idle_flags(args: argparse.Namespace) -> dict[str, str]:
         between_ranks = (
             "topology",
             "one_peer",
+            "overlap",
             "compressor",
             "mixing",
             "dual",
@@ -50,13 +51,7 @@ def about_flags(args: argparse.Namespace) -> Iterator[str]:
             yield f"{flag(name)} has no effect {reason}"
     if args.compressor and (value := optimizers.ignored_value(args.compressor)):
         yield f"--compressor {args.compressor} takes no value, so {value} has no effect"
-    if args.optimizer.startswith("compressed-pd") and args.compressor is None:
-        yield f"{args.optimizer} sends whole models without --compressor; try --compressor topk:0.1"
-    if "lr" not in args.given | args.from_tuned:
-        default = f"the default --lr {args.lr:g}"
-        if "adam" in args.optimizer and args.recipe != "language":
-            yield f"{default} is for SGD; {args.optimizer} wants about --lr 0.002"
-        if "adam" not in args.optimizer and args.recipe == "language":
-            yield f"{default} is for AdamW; {args.optimizer} wants a larger one"
+    if args.tuned and not settings.is_tuned(args):
+        yield f"--tuned has no effect, as {args.optimizer} has not been tuned for this recipe"
     if (args.rounds or 1) > 1 and args.topology == "ring":
         yield "more --rounds hardly pay on a ring; add --topology hypercube"

@@ -21,8 +21,11 @@ class Method(NamedTuple):
     """Has ``averaged``, ``stats`` and the like: the optimizer itself, or an ``AllReduce``."""
 
 
-def _compressed_paper(params: Any, lr: float, dual: float = 0.5, **options: Any) -> Any:
-    """The paper's own iteration, with ``c = lr``, its ``p = 5``, and ``alpha = dual``."""
+def _compressed_paper(params: Any, lr: float, dual: float = 0.05, **options: Any) -> Any:
+    """The paper's own iteration, with ``c = lr`` and its ``p = 5``.
+
+    The paper prints neither ``alpha`` nor ``beta``, so ``alpha = dual`` and ``beta`` are ours.
+    """
     return pdopt.CompressedPD.from_paper(params, c=lr, alpha=dual, beta=0.5, p=5.0, **options)
 
 
@@ -69,6 +72,14 @@ def parse_compressor(text: str) -> compress.Compressor | None:
         raise ValueError(f"--compressor {text}: {cause}; use {COMPRESSOR_EXAMPLES}") from None
 
 
+def is_fine(compressor: str | None) -> bool:
+    """Whether the compressor keeps enough for a method that steps first."""
+    parsed = parse_compressor(compressor or "none")
+    if isinstance(parsed, compress.Quantize):
+        return parsed.bits >= 3
+    return parsed is None or isinstance(parsed, compress.Cast)
+
+
 def _chosen(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that were given and that only some optimizers have, as their keywords."""
     names = (
@@ -81,6 +92,7 @@ def _chosen(args: argparse.Namespace) -> dict[str, Any]:
         "delay",
         "moment_interval",
         "compressor",
+        "overlap",
         "mu",
         "samples",
     )
@@ -107,6 +119,25 @@ def ignored(optimizer: str) -> list[str]:
     return [
         n for n in ("momentum", "weight_decay", "topology", "compile", "timeout") if n not in used
     ]
+
+
+def has_dual(optimizer: str) -> bool:
+    return "dual" in _keywords(optimizer)
+
+
+def in_use(args: argparse.Namespace, group: dict[str, Any]) -> dict[str, Any]:
+    """The optimizer's flags. Where ``group`` has a setting, that is the one in force."""
+    unused = set(ignored(args.optimizer))
+    if not has_dual(args.optimizer):
+        unused.add("dual")
+    common = ("optimizer", "lr", "momentum", "weight_decay", "topology")
+    flags = {name: getattr(args, name) for name in (*common, *_chosen(args)) if name not in unused}
+    for setting, name in _FLAG_OF_SETTING.items():
+        if setting in group and name not in unused:
+            flags[name] = group[setting][0] if setting == "betas" else group[setting]
+    if args.bias_lr_factor != 1:
+        flags["bias_lr_factor"] = args.bias_lr_factor
+    return flags
 
 
 def ignored_value(compressor: str) -> str:
@@ -196,7 +227,7 @@ def reconcile(
     for setting, name in _FLAG_OF_SETTING.items():
         wanted, saved = built.get(setting, 0), groups[0].get(setting, 0)
         if wanted != saved:
-            if name in args.given | args.from_tuned:
+            if name in args.asked_for:
                 for group in groups:
                     group[setting] = wanted
                 differences.append(f"{flag(name)} is now {wanted}; the checkpoint had {saved}")

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 from PIL import Image
 from torch_pdopt.recipes import reproduce
+from torch_pdopt.recipes._training.report import read_metrics
+
+from torch_pdopt._core.overlapped import rules
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox")]
 
@@ -49,5 +52,12 @@ def test_mnist_experiment():
     assert max(table_of("mnist-network").values()) < np.log(10)
 
 
-def test_resnet18_experiment(folder):
-    assert len(table_of("resnet18", "--data", str(folder))) == 2
+def test_resnet18_experiment(folder, monkeypatch):
+    def disagreements():
+        assert len(table_of("resnet18", "--data", str(folder))) == 2
+        files = sorted(Path("results").glob("resnet18-*.jsonl"))
+        return np.array([read_metrics(path)[-1]["consensus_error"] for path in files])
+
+    with_the_rule = disagreements()
+    monkeypatch.setattr(rules, "update_dual", lambda *_: None)
+    assert (with_the_rule < disagreements()).tolist() == [True, True]

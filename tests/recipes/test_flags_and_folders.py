@@ -13,7 +13,7 @@ from PIL import Image
 from support.datasets import complaint, last
 from support.launch import outcomes
 from torch_pdopt.recipes import cifar, mnist
-from torch_pdopt.recipes._training import optimizers, pictures, tuned
+from torch_pdopt.recipes._training import pictures
 from torch_pdopt.recipes._training.schedule import Schedule
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox")]
@@ -30,9 +30,8 @@ TINY = "--simulate 2 --model small --image-size 8 --batch-size 2 --steps 1"
         ("--alpha 1", "--alpha has no effect without --partition dirichlet"),
         ("--epochs 3", "--epochs has no effect with --steps"),
         ("--checkpoint-every 5", "without --checkpoint-dir"),
-        ("--optimizer compressed-pd", "try --compressor topk:0.1"),
         ("--optimizer compressed-pd --compressor sign:3", "takes no value"),
-        ("--optimizer pairwise-adamw", "wants about --lr 0.002"),
+        ("--optimizer dsgd --tuned", "has not been tuned"),
         ("--optimizer pairwise-adamw --tuned --momentum 0.8 --step-in-backward", None),
     ],
 )
@@ -40,40 +39,6 @@ def test_an_idle_or_missing_flag_is_named(flags, note, capsys):
     last(mnist, f"{BRIEF} {flags}")
     notes = [line for line in capsys.readouterr().err.splitlines() if line.startswith("note: ")]
     assert [note in line for line in notes] == ([True] if note else [])
-
-
-@pytest.mark.parametrize(
-    "optimizer", [name for name in optimizers.NAMES if not name.startswith(("fp16", "powersgd"))]
-)
-def test_tuned_is_the_flags_that_it_prints_and_a_given_flag_wins(optimizer, folder, capsys):
-    flags = f"{TINY} --steps 2 --optimizer {optimizer} --lr 0.01"
-    loss = last(cifar, f"{flags} --tuned")["loss"]
-    added = capsys.readouterr().out.partition("--tuned adds ")[2].splitlines()[0].partition(";")[0]
-    assert "--norm group" in added and "--lr" not in added
-    assert last(cifar, f"{flags} {added}")["loss"] == loss
-
-
-@pytest.mark.parametrize(
-    ("flags", "setting", "is_added"),
-    [
-        ("--optimizer prox-gpda", "--mixing 1.4", True),
-        ("--optimizer prox-gpda --partition iid", "--mixing 0.7", True),
-        ("--optimizer compressed-pd", "--one-peer", True),
-        ("--optimizer compressed-pd --no-one-peer", "--one-peer", False),
-    ],
-)
-def test_tuned_follows_the_partition_and_yields_on_a_switch(
-    flags, setting, is_added, folder, capsys
-):
-    last(cifar, f"{TINY} --steps 1 --tuned {flags}")
-    assert (setting in capsys.readouterr().out) == is_added
-
-
-@pytest.mark.usefixtures("idx")
-@pytest.mark.parametrize("optimizer", sorted(tuned._PERCEPTRON))
-def test_the_tuned_flags_for_mnist_draw_no_note(optimizer, capsys):
-    last(mnist, f"{BRIEF} --optimizer {optimizer} --tuned")
-    assert "note: " not in capsys.readouterr().err
 
 
 @pytest.mark.usefixtures("idx")

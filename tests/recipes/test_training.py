@@ -21,8 +21,7 @@ from support.launch import (
     torchrun,
     torchrun_job,
 )
-from torch_pdopt.recipes import check, cifar, language, mnist, plot, reproduce
-from torch_pdopt.recipes._training import optimizers
+from torch_pdopt.recipes import check, cifar, language, mnist, plot, quickstart, reproduce
 from torch_pdopt.recipes._training.report import read_metrics
 from torch_pdopt.recipes._training.schedule import Schedule
 from torchvision import datasets
@@ -39,15 +38,17 @@ def test_quickstart_under_torchrun(tmp_path):
     assert all(float(line.split()[-1].rstrip("%")) > 93 for line in lines)
 
 
+@pytest.mark.parametrize("name", sorted(quickstart.OPTIMIZERS.keys() - {"sppdm"}))
+def test_the_quickstarts_other_optimizers(name, capsys):
+    pdopt.simulate(lambda _: quickstart.main(name), 2)
+    accuracies = [float(line.split()[-1][:-1]) for line in capsys.readouterr().out.splitlines()]
+    assert min(accuracies) > 93
+
+
 @pytest.mark.usefixtures("idx")
 @pytest.mark.parametrize(
     "flags",
     [
-        *(
-            f"--optimizer {name}"
-            for name in optimizers.NAMES
-            if not name.startswith(("fp16", "powersgd"))
-        ),
         "--optimizer pairwise-sgd --rounds 2 --interval 2 --centering 0.5 --compressor none",
         "--optimizer pairwise-sgd --interval 2 --delay 1",
         "--one-peer --compressor quantize:4 --amp bf16 --topology star",
@@ -165,7 +166,8 @@ def test_an_elastic_job_outlives_the_node_of_rank_0(tmp_path):
 @pytest.mark.parametrize(
     ("flags", "remedy"),
     [
-        ("", "use --tuned"),
+        ("", None),
+        ("--dual 0.5", "use --dual 0.002"),
         ("--optimizer pairwise-sgd --norm group --dual 0.5", "use --dual 0.05"),
         ("--optimizer ddp --norm batch", "use --norm group"),
         ("--tuned", None),

@@ -1,0 +1,121 @@
+"""Each recipe's settings for each optimizer: those that it gets by default, and the tuned ones."""
+
+import argparse
+from typing import Any, NamedTuple
+
+from torch_pdopt.recipes._training.optimizers import ALL_REDUCE
+
+Flags = dict[str, Any]
+"""Values by the names that they have in the parsed arguments."""
+
+
+class Row(NamedTuple):
+    default: Flags
+    """What the optimizer needs in order to train, beyond the recipe's own defaults."""
+    tuned: Flags | None = None
+    """What ``--tuned`` adds to that."""
+
+
+_FOUR_BITS = {"compressor": "quantize:4"}
+_STEP_FIRST = {"overlap": False}  # The mixing then follows from the graph.
+_ADAM = {"lr": 0.002}
+_TUNED_ADAM = {"lr": 0.002, "weight_decay": 0.01}
+_ESTIMATE = {"mu": 0.001, "samples": 16}
+_CENTERED = {"centering": 0.95}
+_SHAPED = {"centering": 0.95, "deflation": 16}
+_SHAPED_MORE = {"centering": 0.98, "deflation": 16}
+
+# An estimate's noise grows with the number of weights, so the ZONE methods get a narrow network.
+_MNIST = {
+    "sppdm": Row({}, {"lr": 0.1, "dual": 0.2, **_STEP_FIRST, **_CENTERED}),
+    "compressed-pd": Row(_FOUR_BITS, {"lr": 0.05, **_CENTERED}),
+    "compressed-pd-paper": Row({"lr": 0.1}),
+    "prox-gpda": Row(
+        {"lr": 0.2, **_STEP_FIRST}, {"lr": 0.4, "dual": 0.1, "deflation": 8, **_CENTERED}
+    ),
+    "pprox-pda": Row({"lr": 0.2}),
+    "pd-adam": Row(_ADAM, _TUNED_ADAM),
+    "zone-m": Row({"lr": 0.01, "dual": 0.1, "hidden": [16], **_STEP_FIRST, **_ESTIMATE}, {}),
+    "zone-s": Row({"lr": 0.002, "hidden": [16], **_ESTIMATE, "samples": 32}, {}),
+    "pairwise-sgd": Row({}, {"lr": 0.1}),
+    "pairwise-adamw": Row(_ADAM, _TUNED_ADAM),
+    "ddp": Row({}, {"lr": 0.1}),
+    "ddp-adamw": Row(_ADAM, {**_TUNED_ADAM, **_CENTERED}),
+}
+
+_CIFAR = {
+    "sppdm": Row(
+        {"dual": 0.005, **_STEP_FIRST, **_CENTERED},
+        {"lr": 0.4, "bias_lr_factor": 0.1, **_SHAPED_MORE},
+    ),
+    "compressed-pd": Row(
+        {"dual": 0.002, **_FOUR_BITS, **_CENTERED},
+        {"lr": 0.2, "momentum": 0.95, "mixing": 1.3, "bias_lr_factor": 0.15, **_SHAPED_MORE},
+    ),
+    "compressed-pd-paper": Row({}),
+    "prox-gpda": Row(
+        {"lr": 0.7, "dual": 0.002, **_STEP_FIRST, **_CENTERED},
+        {"lr": 3.0, "bias_lr_factor": 0.1, **_SHAPED_MORE},
+    ),
+    "pprox-pda": Row({"lr": 0.4, "dual": 0.002, **_CENTERED}),
+    "pd-adam": Row({"dual": 0.005, **_ADAM, **_CENTERED}),
+    "zone-m": Row({"lr": 0.05, "dual": 0.1, "model": "small", **_STEP_FIRST, **_ESTIMATE}),
+    "zone-s": Row({"lr": 0.005, "model": "small", **_ESTIMATE, "samples": 32}),
+    "pairwise-sgd": Row({}, {"lr": 0.3, "dual": 0.02, "deflation": 16}),
+    "pairwise-adamw": Row(_ADAM),
+    "ddp": Row({}, {"lr": 0.2, **_SHAPED}),
+    "ddp-adamw": Row(_ADAM),
+    "powersgd": Row({}, {"lr": 0.2, **_CENTERED}),
+}
+
+_SGD_ON_TEXT = {"lr": 0.2, "weight_decay": 0.0}
+_LANGUAGE = {
+    "sppdm": Row({**_SGD_ON_TEXT, "dual": 0.02, **_STEP_FIRST}),
+    "compressed-pd": Row({**_SGD_ON_TEXT, "dual": 0.02, **_FOUR_BITS}),
+    "compressed-pd-paper": Row({"lr": 0.2}),
+    "prox-gpda": Row({**_SGD_ON_TEXT, "lr": 0.7, "dual": 0.02, **_STEP_FIRST}),
+    "pprox-pda": Row({**_SGD_ON_TEXT, "lr": 0.5, "dual": 0.02}),
+    "zone-m": Row({**_SGD_ON_TEXT, "lr": 0.1, "dual": 0.1, **_STEP_FIRST, **_ESTIMATE}),
+    "zone-s": Row({"lr": 0.01, **_ESTIMATE}),
+    "pairwise-sgd": Row(_SGD_ON_TEXT),
+    "pairwise-adamw": Row({}, {"lr": 0.006, "deflation": 8}),
+    "dsgd": Row(_SGD_ON_TEXT),
+    "d2": Row(_SGD_ON_TEXT),
+    "gradient-tracking": Row(_SGD_ON_TEXT),
+    "ddp": Row(_SGD_ON_TEXT),
+    "ddp-adamw": Row({}, {"lr": 0.006, "centering": 0.95, "deflation": 8}),
+}
+
+TABLE = {"mnist": _MNIST, "cifar": _CIFAR, "language": _LANGUAGE}
+
+_TUNED_FOR_A_TOPOLOGY: dict[tuple[str, str, str], Flags] = {
+    ("cifar", "sppdm", "complete"): {"lr": 0.8},
+    ("cifar", "pairwise-sgd", "all"): {"dual": 0.05, "bias_lr_factor": 0.2, "centering": 0.98},
+}
+
+
+def _row(args: argparse.Namespace) -> Row:
+    """DDP's hooks have its defaults, unless they have a row of their own."""
+    table = TABLE[args.recipe]
+    if args.optimizer in table or args.optimizer not in ALL_REDUCE:
+        return table.get(args.optimizer, Row({}))
+    plain = "ddp-adamw" if args.optimizer.endswith("-adamw") else "ddp"
+    return Row(table[plain].default)
+
+
+def default(args: argparse.Namespace) -> Flags:
+    # Each rank's BatchNorm would learn the statistics of its own few classes.
+    needs_group_norm = args.recipe == "cifar" and args.partition != "iid"
+    return _row(args).default | ({"norm": "group"} if needs_group_norm else {})
+
+
+def tuned(args: argparse.Namespace) -> Flags:
+    for_topology = _TUNED_FOR_A_TOPOLOGY.get((args.recipe, args.optimizer, args.topology), {})
+    flags = (_row(args).tuned or {}) | for_topology
+    if not args.given.isdisjoint({"compressor", "one_peer"}):
+        flags.pop("mixing", None)  # It was found for another exchange.
+    return flags
+
+
+def is_tuned(args: argparse.Namespace) -> bool:
+    return _row(args).tuned is not None

@@ -1,0 +1,116 @@
+"""Each optimizer's own defaults and tuned settings, and what a resumed run makes of them."""
+
+from pathlib import Path
+
+import pytest
+import torch
+from support.datasets import last
+from torch_pdopt.recipes import cifar, language, mnist
+from torch_pdopt.recipes._training import optimizers, settings
+
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox")]
+SIMULATED = [name for name in optimizers.NAMES if not name.startswith(("fp16", "powersgd"))]
+TINY = "--simulate 2 --model small --image-size 8 --batch-size 2 --steps 2"
+
+
+def settings_in(capsys):
+    """The flags that the last run said it used. It must have had nothing to warn of."""
+    out, err = capsys.readouterr()
+    assert "note: " not in err
+    return out.rpartition("using ")[2].splitlines()[0]
+
+
+@pytest.mark.usefixtures("idx")
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("optimizer", SIMULATED)
+def test_every_optimizer_learns_skewed_digits_with_its_defaults(optimizer, capsys):
+    steps = 100 if optimizer == "zone-s" else 40
+    record = last(mnist, f"--simulate 3 --steps {steps} --eval-every 999 --optimizer {optimizer}")
+    assert record["worst_accuracy"] > 0.8  # A rank by itself knows at most half of the digits.
+    assert f"--optimizer {optimizer} --lr" in settings_in(capsys)
+
+
+@pytest.mark.parametrize("optimizer", sorted(settings.TABLE["language"].keys() - {"zone-s"}))
+def test_every_optimizer_lowers_the_loss_on_text_with_its_defaults(optimizer, capsys):
+    Path("text").write_text("the quick brown fox jumps over the lazy dog\n" * 200)
+    flags = "--data text --vocab-size 257 --width 16 --layers 1 --context 8 --simulate 2"
+    loss = last(language, f"{flags} --steps 20 --warmup-epochs 0 --optimizer {optimizer}")["loss"]
+    still = last(language, f"{flags} --steps 2 --lr 0 --optimizer ddp")["loss"]
+    assert loss < still - 0.05
+    assert settings_in(capsys)
+
+
+@pytest.mark.usefixtures("idx")
+def test_compressed_pd_compresses():
+    flags = "--simulate 4 --hidden 32 --steps 9 --optimizer"
+    ours, ddp = (last(mnist, f"{flags} {name}")["bytes_sent"] for name in ("compressed-pd", "ddp"))
+    assert ours < ddp / 5
+
+
+@pytest.mark.parametrize("optimizer", SIMULATED)
+def test_a_run_is_repeated_by_the_flags_that_it_prints(optimizer, folder, capsys, monkeypatch):
+    row = settings.TABLE["cifar"].get(optimizer, settings.Row({}))
+    loss = last(cifar, f"{TINY} --optimizer {optimizer} {'--tuned' * bool(row.tuned)}")["loss"]
+    used = settings_in(capsys)
+    assert "--norm group" in used
+    monkeypatch.setattr(settings, "default", lambda _: {})
+    assert last(cifar, f"{TINY} {used}")["loss"] == loss
+
+
+@pytest.mark.parametrize(
+    ("flags", "present", "absent"),
+    [
+        ("--simulate 4", "--mixing 1.33 --dual 0.005 --centering 0.95 --no-overlap", "batch"),
+        ("--simulate 4 --topology complete", "--mixing 1.5", "--overlap"),
+        ("--simulate 4 --compressor quantize:4", "--mixing 1.0", "--overlap"),
+        ("--simulate 4 --mixing 1.4", "--mixing 1.4", "--no-overlap"),
+        ("--tuned --lr 0.01 --overlap", "--lr 0.01", "--no-overlap"),
+        ("--partition iid", "--no-overlap", "--norm group"),
+        ("--optimizer compressed-pd --tuned --compressor topk", "--mixing 0.4", "quantize"),
+        ("--preset compressed-paper --norm group", "--lr 0.01", "--dual 0.5"),
+    ],
+)
+def test_our_settings_follow_the_graph_and_yield_to_the_users(
+    flags, present, absent, folder, capsys
+):
+    last(cifar, f"{TINY} --alpha 9 {flags}")
+    used = capsys.readouterr().out.rpartition("using ")[2].splitlines()[0]
+    assert set(present.split()) <= set(used.split())
+    assert absent not in used
+
+
+def test_a_run_keeps_the_settings_that_it_began_with(folder, monkeypatch):
+    flags = f"{TINY} --schedule constant --tuned"
+    straight = last(cifar, f"{flags} --steps 4 --eval-every 2")
+    last(cifar, f"{flags} --checkpoint-dir saves")
+    monkeypatch.setitem(settings.TABLE["cifar"], "sppdm", settings.Row({"lr": 0.001}, {}))
+    resumed = last(cifar, f"{flags} --checkpoint-dir saves --steps 4 --eval-every 2")
+    assert resumed["loss"] == straight["loss"]
+
+
+@pytest.mark.parametrize(
+    ("command", "as_it_was"),
+    [
+        ("", "--norm batch --lr 0.1"),
+        (
+            "--tuned",
+            "--norm group --lr 0.2 --bias-lr-factor 0.15 --dual 0.02 --mixing 1.4 --centering 0.98 "
+            "--deflation 16",
+        ),
+    ],
+)
+def test_a_checkpoint_without_settings_resumes_with_the_older_ones(
+    command, as_it_was, folder, monkeypatch
+):
+    flags = f"{TINY} --schedule constant --eval-every 2"
+    with monkeypatch.context() as patch:
+        patch.setattr(settings, "default", lambda _: {})
+        straight = last(cifar, f"{flags} {as_it_was} --steps 6")
+        last(cifar, f"{flags} {as_it_was} --checkpoint-dir saves")
+    for path in Path("saves").iterdir():
+        content = torch.load(path)
+        del content["extra"]["from_table"]
+        torch.save(content, path)
+    for steps in (4, 6):
+        resumed = last(cifar, f"{flags} {command} --checkpoint-dir saves --steps {steps}")
+    assert resumed["loss"] == straight["loss"]
