@@ -16,7 +16,7 @@ class IsTable(enum.Enum):
 
     ALWAYS = enum.auto()
     IF_SPARSE = enum.auto()
-    """While its gradient has zeros. That tells an embedding of tokens from one of positions."""
+    """While its gradient has rows of zeros, unlike that of a table of positions."""
 
 
 Tables = dict[Tensor, IsTable]
@@ -50,7 +50,9 @@ def _find_in_model(model: nn.Module) -> Tables:
     """Every embedding, and every output layer that scores the tokens of one."""
     embeddings = [module for module in model.modules() if isinstance(module, _EMBEDDINGS)]
     vocabularies = {embedding.num_embeddings for embedding in embeddings}
-    tables: Tables = {embedding.weight: IsTable.IF_SPARSE for embedding in embeddings}
+    tables: Tables = {
+        weight: IsTable.IF_SPARSE for embedding in embeddings for weight in _own_weight(embedding)
+    }
     # A layer is hidden if a later one takes as many features as it gives.
     hidden_widths: set[int] = set()
     for module in reversed(list(model.modules())):
@@ -62,10 +64,16 @@ def _find_in_model(model: nn.Module) -> Tables:
             scores_tokens = size in vocabularies and (
                 size >= module.in_features or size == max(vocabularies)
             )
-            if module.weight in tables or (scores_tokens and size not in hidden_widths):
-                tables[module.weight] = IsTable.ALWAYS
+            for weight in _own_weight(module):
+                if weight in tables or (scores_tokens and size not in hidden_widths):
+                    tables[weight] = IsTable.ALWAYS
             hidden_widths.add(module.in_features)
     return tables
+
+
+def _own_weight(module: nn.Module) -> list[Tensor]:
+    """Reading ``module.weight`` would run a parametrization, such as ``spectral_norm``."""
+    return [param for name, param in module.named_parameters(recurse=False) if name == "weight"]
 
 
 def _guess_from_shapes(groups: list[dict[str, Any]]) -> Tables:
