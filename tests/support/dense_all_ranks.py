@@ -29,7 +29,7 @@ def iterates(x, gradients, rates, *, adam, dual, interval=1, compress=None, defl
             a = compress(m + e) if compress else m
             p, r, e = q - a, r + a, e + m - a
             to_b, s = (beta / max(lr, peak / 10), dual * beta / peak) if peak else (0, 0)
-            x, b = x - p, b + to_b * metric * p
+            x, b = x - p, b + to_b * metric * p * (1 - 0.9**t if adam else 1)
             if not adam:
                 s = s * (1 - 0.9)
             elif k <= 10 or k % 9 == 0:

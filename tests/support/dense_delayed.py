@@ -12,12 +12,18 @@ from support.dense_pairwise import Moments, matchings
 ROW = 256
 
 
-def iterates(x, gradients, rates, graph, *, adam, interval, delay, compress, period=9, dual=0.05):
-    """``graph`` may be ``"all"``; then the last rank owns each chunk. The momentum is 0.9."""
+def iterates(
+    x, gradients, rates, graph, *, adam, interval, delay, compress, gamma, period=9, dual=0.05
+):
+    """``graph`` may be ``"all"``; then the last rank owns each chunk. The momentum is 0.9.
+
+    ``gamma`` gives a round's weight from the gain and the number of matchings.
+    """
     size, with_all = len(x), graph == "all"
     partners = [None] if with_all else matchings(graph, size)
     count = len(partners)
     beta = (0.15 if adam and with_all else min(1 / 2, 1 / count, 4 / count**2)) / interval
+    gamma = gamma(beta, count)
     period = next(n for n in range(period, 99) if math.gcd(n, count) == 1)
     columns = [slice(at, at + ROW) for at in range(0, x.shape[1], ROW)]
     moments = Moments(size, pieces=[(each, each) for each in columns])
@@ -36,8 +42,10 @@ def iterates(x, gradients, rates, graph, *, adam, interval, delay, compress, per
 
         if t - delay in in_flight:
             c, p, excess, to_mu, sent_v, mean_v = in_flight.pop(t - delay)
+            p, excess = gamma * p, gamma * excess
+            to_b = beta / max(lr, peak / 10) if peak else 0
             x[:, c] -= p
-            b[:, c] += (beta / max(lr, peak / 10) if peak else 0) * metric[:, c] * p
+            b[:, c] += to_b * metric[:, c] * p * (1 - 0.9**t if adam else 1)
             if adam and sent_v is not None:
                 v[:, c] = (v[:, c] + 0.999**delay * (mean_v - sent_v)).clamp(min=0)
                 mu[:, c] += to_mu * ((mean_v / second).sqrt() + 1e-8) * (p - excess)

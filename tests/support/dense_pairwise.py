@@ -47,7 +47,8 @@ class Moments:
             samples.append(values[:, [k * 2654435761 % values.shape[1] for k in range(1024)]])
             now, *earlier = [*reversed(samples), 0 * samples[0], 0 * samples[0]][:3]
             one, two = (torch.cosine_similarity(now, e, eps=1e-100)[:, None] for e in earlier)
-            c[:] = 0.95 * c[0] - 0.05 * one, 0.95 * c[1] + 0.05 * (one - two)
+            r = max(0.05, 1 / (len(samples) + 1))
+            c[:] = (1 - r) * c[0] - r * one, (1 - r) * c[1] + r * (one - two)
         return rho
 
     def __call__(self, b, v, h, t):
@@ -113,7 +114,7 @@ def iterates(
                 p, references[which] = (x - x[j]) / 2, (x + x[j]) / 2
             x = x - p
             to_b, to_mu = (beta / max(lr, peak / 10), dual * beta / peak) if peak else (0, 0)
-            b = b + to_b * metric * p
+            b = b + to_b * metric * p * (1 - momentum**t if adam else 1)
             if not adam:
                 mu = mu + to_mu * (1 - momentum) * p
             elif k <= 10 or k % period == 0:

@@ -16,7 +16,10 @@ class Stats:
 
     bytes_sent: int = 0
     wait_seconds: float = 0.0
-    """Time that the host spent blocked on other ranks, in this process."""
+    """Time that the host spent blocked on other ranks, in this process.
+
+    Over NCCL only the GPU waits for a transfer, and that time is not counted.
+    """
 
 
 class Communicator:

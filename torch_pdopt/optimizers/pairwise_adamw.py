@@ -45,7 +45,7 @@ class _AdamWRule(Rule):
         lr, (beta1, beta2) = settings.lr, settings.betas
         ranks = self.world_size
         first, second = 1 - beta1**settings.step, math.sqrt(1 - beta2**settings.step)
-        damping, dual_step = self.coupling(settings, lr, beta1)
+        damping, dual_step, round_weight = self.coupling(settings, lr, beta1)
         decay = settings.read("weight_decay", "[0, inf)")
         scalars = _Scalars(
             descent=-lr * second / first,
@@ -56,12 +56,14 @@ class _AdamWRule(Rule):
             surplus=-(1 - beta2) * (1 / ranks - 1 / ranks**2),
             rank_share=1 / ranks,
             eps=settings.read("eps", "(0, inf)") * second,
-            damping=damping / (2 * second),
+            damping=damping * first / (2 * second),
             debias=1 / second,
             aging=beta2**self.schedule.delay if self.schedule.delay else None,
         )
         shrinkage = -lr * decay if decay else None
-        return Coefficients(scalars, lr, dual_step, prox_step=lr, shrinkage=shrinkage)
+        return Coefficients(
+            scalars, lr, dual_step, prox_step=lr, shrinkage=shrinkage, round_weight=round_weight
+        )
 
     @staticmethod
     def step(x: Tensor, state: Buffers, h: Tensor, k: _Scalars, scratch: Scratch) -> None:
@@ -118,7 +120,7 @@ class PairwiseAdamW(PairwiseOptimizer):
         h = V(C(g) + μ) ;  w = ρ + (1 − ρ)/N
         b ← β₁·b + (1 − β₁)·h ;  v ← β₂·v + (1 − β₂)·(w·h² + (1 − w)·b̂²)
         x ← (1 − lr·weight_decay)·x − lr·b̂ / (√v̂ + ε)
-        p = (x_i − x_j) / 2 ;  x ← x − p ;  b ← b + (β/ℓ′)·(√v̂ + ε)·p
+        p = (x_i − x_j) / 2 ;  x ← x − p ;  b̂ ← b̂ + (β/ℓ′)·(√v̂ + ε)·p
         x ← prox(x), with step lr
 
     So ``v`` estimates the square of the ranks' *mean* gradient. Its steady part is in ``b``, and
@@ -138,7 +140,7 @@ class PairwiseAdamW(PairwiseOptimizer):
     They also do so in the first ``min(10, ⌈90/moment_interval⌉)`` rounds, with ``n = 1``. With
     ``v̄`` their mean::
 
-        b ← b·min(1, √(v̄/v))          only in a table whose gradient has zeros
+        b ← b·min(1, √(v̄/v))          only in a table whose gradient has rows of zeros
         v ← v̄ ;  μ ← μ + n·dual·(β/ℓ)·(√v̄ + ε)·p
 
     With a ``delay``, that is ``v ← max(0, v + β₂^delay·(v̄ − v as it was sent))``.

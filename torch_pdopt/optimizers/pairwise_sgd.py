@@ -28,7 +28,7 @@ class _SGDRule(Rule):
 
     def coefficients(self, settings: Settings) -> Coefficients:
         lr, momentum = settings.lr, settings.read("momentum", "[0, 1)")
-        damping, dual_step = self.coupling(settings, lr, momentum)
+        damping, dual_step, round_weight = self.coupling(settings, lr, momentum)
         nesterov = settings.group["nesterov"] and momentum
         of_b, of_h = (-lr * momentum, -lr) if nesterov else (-lr, None)
         return Coefficients(
@@ -37,6 +37,7 @@ class _SGDRule(Rule):
             dual_step * (1 - momentum),
             prox_step=lr / (1 - momentum),
             weight_decay=settings.read("weight_decay", "[0, inf)") or None,
+            round_weight=round_weight,
         )
 
     @staticmethod
@@ -84,7 +85,7 @@ class PairwiseSGD(PairwiseOptimizer):
         interval: steps between exchanges (default 1).
         delay: apply each exchange this many steps after it was sent (default 0, at most
             ``interval``). It then travels while training goes on, and each step sends an equal
-            share of the model.
+            share of the model. With momentum, a late ``p`` gets a weight that keeps it stable.
         compressor: one of ``compress``, by default ``Quantize(4)``; ``None`` sends whole values.
         prox: one of ``prox``, or a callable. It must be the same on all ranks.
         topology: a graph as for ``GraphOptimizer``; or ``"all"``, for ``p = x_i − x̄`` at under

@@ -14,6 +14,7 @@ from support.problem import AGENTS, GRAPH, flat
 from support.table import duals
 
 import torch_pdopt as pdopt
+from torch_pdopt._core.pairwise.staleness import DelayedRounds, stable_weight
 from torch_pdopt.compress import Cast, Quantize
 from torch_pdopt.prox import L1
 
@@ -61,6 +62,12 @@ CASES = [
 ]
 
 
+def weight_of_a_round(delay, gain, matchings):
+    weight = stable_weight(DelayedRounds(PHASES, delay, 0.9, gain, 0.05, matchings > 1))
+    assert delay == 1 or weight < 1
+    return weight
+
+
 def all_cases(rank):
     return [trajectory(method, rank, **settings) for method, settings in CASES]
 
@@ -75,6 +82,7 @@ def test_matches_the_dense_statement_and_the_duals_cancel(launch):
             interval=PHASES,
             delay=settings["delay"],
             compress=settings["compressor"] and four_bits,
+            gamma=partial(weight_of_a_round, settings["delay"]),
             period=3,
         )
         paths, mu = (torch.stack(each, dim=-2) for each in zip(*ours, strict=True))
@@ -162,7 +170,7 @@ def test_a_run_can_go_on_with_another_delay(topology, delays, tmp_path):
         before = optimizer.consensus_error()
         for group in optimizer.param_groups:
             group["lr"] = 0.0
-        wide.train(model, optimizer, rank, 24)
+        wide.train(model, optimizer, rank, 48)
         assert optimizer.consensus_error() < before / 10
         return duals(optimizer)
 

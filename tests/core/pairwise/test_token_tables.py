@@ -205,3 +205,50 @@ def test_positions_train_like_any_dense_weight_after_the_first_step():
         pdopt.simulate(partial(movement, k), 4)[0] for k in (nn.Embedding, nn.Linear)
     )
     assert embedding == pytest.approx(dense, rel=0.1)  # As a table it would move twice as far.
+
+
+@pytest.mark.parametrize(("unused_rows", "found"), [(0, "none"), (1, "weight")])
+def test_dropout_does_not_make_a_table_sparse(unused_rows, found):
+    def agent(rank):
+        model = nn.Embedding(200, 48)
+        optimizer = pdopt.PairwiseAdamW(model.parameters(), model=model)
+        torch.manual_seed(rank)
+        nn.functional.dropout(model(torch.arange(unused_rows, 200)), 0.5).sum().backward()
+        optimizer.step()
+        return repr(optimizer)
+
+    assert f"Token tables: {found}" in pdopt.simulate(agent, 2)[0]
+
+
+def test_the_search_runs_no_parametrization():
+    def agent(rank):
+        layers = nn.Embedding(50, 32), nn.Linear(32, 50)
+        model = nn.Sequential(*map(nn.utils.parametrizations.spectral_norm, layers))
+        for param in model.parameters():
+            param.data.add_(torch.randn_like(param))
+        before = [buffer.clone() for buffer in model.buffers()]
+        pdopt.PairwiseAdamW(model.parameters(), model=model, sync_init=False).step()
+        return all(map(torch.equal, before, model.buffers()))
+
+    assert all(pdopt.simulate(agent, 2))
+
+
+@pytest.mark.parametrize("topology", ["ring", "all"])
+def test_signs_and_two_tables_resume_exactly(topology):
+    def run(resumes, rank):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Embedding(101, 20), nn.Tanh(), nn.Linear(20, 101))
+        settings = {"compressor": pdopt.compress.Sign(), "interval": 2, "topology": topology}
+        build = partial(pdopt.PairwiseAdamW, list(model.parameters()), model=model, **settings)
+        optimizer = build()
+        for step, tokens in enumerate(torch.randint(101, (16, 2, 16))[:, rank]):
+            if step == 9 and resumes:
+                state, optimizer = optimizer.state_dict(), build(sync_init=False)
+                optimizer.load_state_dict(state)
+            optimizer.zero_grad()
+            nn.functional.cross_entropy(model(tokens), tokens).backward()
+            optimizer.step()
+        return list(model.parameters())
+
+    resumed, straight = (pdopt.simulate(partial(run, each), 2) for each in (True, False))
+    torch.testing.assert_close(resumed, straight, atol=0, rtol=0)

@@ -272,6 +272,7 @@ class DecentralizedOptimizer(SavingOptimizer):
         if self._sync_init:
             averaging.share_weights(self._transport, self.param_groups[count:])
         self._loaded_extras = None
+        self._finish_rounds(leaving=())
         self._lay_out(self._members + self._trainable_now()[count:])
 
     @classmethod

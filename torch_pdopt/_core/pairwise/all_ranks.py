@@ -29,13 +29,13 @@ class AllRanksExchange(Exchange):
         self._references: dict[Chunk, Tensor] = {}
         self._remainders: dict[Chunk, Tensor] = {}
 
-    def reset(self, chunks: Sequence[Chunk], layout: int, groups: int) -> None:
-        super().reset(chunks, layout, groups)
+    def reset(self, chunks: Sequence[Chunk], layout: int, groups: int, parts: int) -> None:
+        super().reset(chunks, layout, groups, parts)
         transport = self._comm.transport
         for chunk in chunks if self._compressor else ():
             reference = self._references[chunk] = chunk.part(chunk.bucket.buffers["reference"])
-            parts = slices.split_rows(chunk.block.shape, chunk.block.used, transport.world_size)
-            self._remainders[chunk] = torch.zeros_like(reference[parts[transport.rank].rows])
+            owned = slices.split_rows(chunk.block.shape, chunk.block.used, transport.world_size)
+            self._remainders[chunk] = torch.zeros_like(reference[owned[transport.rank].rows])
 
     def header_peers(self, peers: list[int]) -> list[int]:
         """Two neighbours in a ring suffice. The dual steps travel inside the first hop."""

@@ -41,6 +41,7 @@ def _apply_average(
     state: Buffers,
     dual: Tensor | None,
     dual_step: Scalar,
+    discount: Scalar | None,
     k: Any,
     weights: WeightTrade,
     traded: MeanTrade | None,
@@ -48,13 +49,15 @@ def _apply_average(
 ) -> None:
     """The kernel of a round. ``target`` is ``x`` if that is ``in_place``, or else takes the gap."""
     gap = weights.gap()
+    if dual is not None:  # Its step has the weight that both ends have agreed on.
+        rule.update_dual(dual, gap, dual_step, None if traded is None else traded.mean(spare), k)
+    if discount is not None:
+        add(gap, gap, discount, gap)
     if in_place:
         target.sub_(gap, alpha=0.5)
     else:
         target.copy_(gap)
     rule.damp(state, gap, k, spare)
-    if dual is not None:
-        rule.update_dual(dual, gap, dual_step, None if traded is None else traded.mean(spare), k)
     if traded is not None:
         rule.apply_trade(state, traded, k, spare)
 
@@ -101,7 +104,7 @@ class Chunk:
         if plan.maximize:
             unscale = -1.0 if unscale is None else -unscale
         unscale, skip = place((unscale, check.skip), bucket, compiled=False)
-        weight_decay, shrinkage, k = plan.scalars(self._rows)
+        weight_decay, shrinkage, _, k = plan.scalars(self._rows)
         weight_decay = bucket.masked_decay(weight_decay, gradients, block, self._rule.buffers)
         shrinkage = bucket.masked_decay(shrinkage, gradients, block, self._rule.buffers)
         terms = Terms(unscale, weight_decay, plan.centering, self._dual, skip, plan.learns)
@@ -125,6 +128,7 @@ class Chunk:
         dual_weight: int,
     ) -> None:
         """Apply a round whose messages have arrived."""
+        scalars = plan.scalars(self._rows)
         weights.unpack()
         self._apply_average(
             self._rule,
@@ -133,7 +137,8 @@ class Chunk:
             self._state,
             self._dual if dual_weight else None,
             self._rows.select(dual_steps, dual_weight / 2),
-            plan.scalars(self._rows).k,
+            scalars.discount,
+            scalars.k,
             weights,
             traded,
             self._kernel_scratch[1],

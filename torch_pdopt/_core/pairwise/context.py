@@ -24,7 +24,14 @@ class PlacedScalars(NamedTuple):
 
     weight_decay: Scalar | None
     shrinkage: Scalar | None
+    discount: Scalar | None
+    """``γ − 1``. Like every scalar, it is zero where it is ``None``."""
     k: Any
+
+
+def _numbers(group: Coefficients) -> tuple[float | None, ...]:
+    discount = group.round_weight - 1 or None
+    return group.weight_decay, group.shrinkage, discount, *group.scalars
 
 
 @dataclass
@@ -42,10 +49,9 @@ class StepPlan:
         """They are kept for the step, as placing them on a GPU takes a copy."""
         if rows not in self._placed:
             by_group = [self.coefficients[group] for group in rows.groups]
-            numbers = [(each.weight_decay, each.shrinkage, *each.scalars) for each in by_group]
-            weight_decay, shrinkage, *rest = rows.place(numbers)
+            weight_decay, shrinkage, discount, *rest = rows.place(list(map(_numbers, by_group)))
             k = type(by_group[0].scalars)(*rest)
-            self._placed[rows] = PlacedScalars(weight_decay, shrinkage, k)
+            self._placed[rows] = PlacedScalars(weight_decay, shrinkage, discount, k)
         return self._placed[rows]
 
 

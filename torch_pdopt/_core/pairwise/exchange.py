@@ -19,13 +19,21 @@ from torch_pdopt.compress import Compressor
 SomeTrade = TypeVar("SomeTrade", bound=Trade)
 
 
-def _split_into_phases(chunks: Sequence[Chunk], count: int) -> list[dict[Chunk, int]]:
-    """The chunks of each phase, in order and with their positions. The sizes come out alike."""
-    sizes, phase_of = [0] * count, {}
+def _split_into_phases(chunks: Sequence[Chunk], parts: int, phases: int) -> list[dict[Chunk, int]]:
+    """The chunks of each phase, in order and with their positions.
+
+    The parts come out alike in size, and are evenly spaced over the phases.
+    """
+    sizes = [0] * parts
+    phase_of = {}
     for chunk in sorted(chunks, key=lambda chunk: -len(chunk.block)):
-        phase_of[chunk] = sizes.index(min(sizes))
-        sizes[phase_of[chunk]] += len(chunk.block)
-    return [{c: at for at, c in enumerate(chunks) if phase_of[c] == p} for p in range(count)]
+        smallest = sizes.index(min(sizes))
+        sizes[smallest] += len(chunk.block)
+        phase_of[chunk] = smallest * phases // parts
+    by_phase: list[dict[Chunk, int]] = [{} for _ in range(phases)]
+    for position, chunk in enumerate(chunks):
+        by_phase[phase_of[chunk]][chunk] = position
+    return by_phase
 
 
 class Exchange(ABC):
@@ -54,12 +62,12 @@ class Exchange(ABC):
         self.release()
 
     def release(self) -> None:
-        """Let go of the chunks. Dropping the rounds in flight on all ranks keeps ``Σμ`` at zero."""
+        """Let go of the chunks, and of any rounds that are still in flight."""
         self._phases: list[dict[Chunk, int]] = []
         self._trades: dict[Chunk | Tensor, Any] = {}
         self.in_flight: deque[Round] = deque()
 
-    def reset(self, chunks: Sequence[Chunk], layout: int, groups: int) -> None:
+    def reset(self, chunks: Sequence[Chunk], layout: int, groups: int, parts: int) -> None:
         """Start afresh with these shared chunks, whose arrangement has the digest ``layout``."""
         if layout != self._layout:
             self._layout = layout
@@ -69,7 +77,7 @@ class Exchange(ABC):
         for chunk in chunks:
             for name in self.reference_names:
                 chunk.bucket.replica_buffer(name)
-        self._phases = _split_into_phases(chunks, self.schedule.phases)
+        self._phases = _split_into_phases(chunks, parts, self.schedule.phases)
         self._contexts = list(dict.fromkeys(chunk.context for chunk in chunks))
         self._headers = Headers(self._comm, self._deferred, layout, groups)
 

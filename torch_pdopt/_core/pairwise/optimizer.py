@@ -1,5 +1,6 @@
 """The base class of the methods that step, and then average with one rank or with all."""
 
+import math
 import warnings
 from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
@@ -22,7 +23,7 @@ from torch_pdopt._core.pairwise.exchange import Exchange
 from torch_pdopt._core.pairwise.neighbors import NeighborExchange
 from torch_pdopt._core.pairwise.rule import Rule
 from torch_pdopt._core.pairwise.signal import SignalMeter
-from torch_pdopt._core.pairwise.step import Step
+from torch_pdopt._core.pairwise.step import Step, apply_early
 from torch_pdopt._core.schedule import SHORTEST_PERIOD, RoundSchedule
 from torch_pdopt._core.settings import Settings, counted
 from torch_pdopt._core.state.bucket import Bucket
@@ -38,6 +39,9 @@ from torch_pdopt.topology import Topology
 _FOUR_BITS = Quantize(4)
 _SMALLEST_CHUNK = 1 << 20
 _SMALLEST_DELAYED_CHUNK = 1 << 16
+_MOST_PARTS = 16  # Every step updates every chunk, so their number must not grow with the interval.
+_PACKING_VERSION = 2
+"""Version 1 had a part for each phase, and padded token tables under every compressor."""
 
 
 class PairwiseOptions(DecentralizedOptions, total=False):
@@ -58,6 +62,9 @@ class PairwiseOptimizer(DecentralizedOptimizer):
 
     _takes_shards = True
     _rule_class: ClassVar[type[Rule]]
+    _last_change = -math.inf
+    """The step after which parameters were last frozen or unfrozen."""
+    _packing_version = _PACKING_VERSION
 
     @contextmanager
     def no_sync(self) -> Iterator[None]:
@@ -194,11 +201,18 @@ class PairwiseOptimizer(DecentralizedOptimizer):
 
     def _kind_of_group(self, number: int, group: dict[str, Any]) -> Hashable:
         """Groups that differ only in their scalars share chunks, so many cost as little as one."""
-        # Only these leave the zeros between two groups at zero, and are not swayed by them.
-        tolerates_padding = self._compressor is None or type(self._compressor) is Quantize
-        alone = group["prox"] is not None or not tolerates_padding
+        alone = group["prox"] is not None or not self._tolerates_padding()
         features = bool(group["consensus"]), bool(group["maximize"]), self._buffers(group)
         return alone and (number,), *features, Preconditioning.of(group), group.get("token_table")
+
+    def _tolerates_padding(self) -> bool:
+        """Only these leave the zeros between two tensors at zero, and are not swayed by them."""
+        return self._compressor is None or type(self._compressor) is Quantize
+
+    def _parts(self) -> int:
+        """In how many of an interval's steps a share of the model leaves."""
+        phases = self._schedule.phases
+        return phases if self._packing_version == 1 else min(phases, _MOST_PARTS)
 
     def _buffers(self, group: dict[str, Any]) -> tuple[str, ...]:
         has_dual = group["dual"] and group["consensus"] and self._exchange.peers
@@ -219,13 +233,15 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         if self._in_backward:  # The last chunk leaves after the backward pass, so keep it small.
             limit = min(limit, max(sum(p.numel() for p in self._trainable) // 8, _SMALLEST_CHUNK))
         if self._schedule.phases > 1 and self._exchange.peers:
-            # Eight chunks to a phase spread the traffic well. A small model makes do with two.
+            # Eight chunks to a part spread the traffic well. A small model makes do with two.
             shared = set(self._trainable) - self._local_params
-            per_phase = sum(local(param).numel() for param in shared) // self._schedule.phases
-            wanted = min(max(per_phase // 8, _SMALLEST_DELAYED_CHUNK), per_phase // 2)
+            per_part = sum(local(param).numel() for param in shared) // self._parts()
+            wanted = min(max(per_part // 8, _SMALLEST_DELAYED_CHUNK), per_part // 2)
             limit = min(limit, max(wanted, _device.ROW))
         stacked = any(Preconditioning.of(group))
-        return Packing(limit, whole_rows=True, stacked=stacked, own_rows=params[0] in self._tables)
+        may_pad = self._tolerates_padding() or self._packing_version == 1
+        own_rows = may_pad and params[0] in self._tables
+        return Packing(limit, whole_rows=True, stacked=stacked, own_rows=own_rows)
 
     def _in_order_of_layers(self, params: list[Tensor]) -> list[Tensor]:
         """Groups, such as those with and without weight decay, need not follow the model."""
@@ -236,6 +252,27 @@ class PairwiseOptimizer(DecentralizedOptimizer):
 
     def _peers(self) -> list[int]:
         return self._exchange.header_peers(self._exchange.peers)
+
+    @torch.no_grad()
+    def _finish_rounds(self, leaving: Collection[Tensor]) -> None:
+        if not self._exchange.in_flight:
+            return
+        if self._steps - self._last_change < self._schedule.interval:
+            warnings.warn(
+                "with delay=, parameters are being frozen or unfrozen more than once in an "
+                "interval, so some weights may never be averaged; use a shorter interval",
+                stacklevel=2,
+            )
+        self._last_change = self._steps
+        frozen = {param: local(param).clone() for param in leaving}
+        with self._comm.updating(self._steps + 1):
+            for bucket in self._buckets:
+                bucket.pull()
+            apply_early(self._exchange, self._plan(), self._steps)
+            for bucket in self._buckets:
+                bucket.push()
+        for param, values in frozen.items():
+            local(param).copy_(values)
 
     def _release(self) -> None:
         self._contexts: list[BucketContext] = []
@@ -252,7 +289,7 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         if self._schedule.delay:  # Saved messages fit only the same schedule and the same packing.
             facts = self._chunking, self._schedule, self._compiled
             self._chunking = collectives.digest([repr(facts).encode()])
-        self._exchange.reset(shared, self._chunking, len(self.param_groups))
+        self._exchange.reset(shared, self._chunking, len(self.param_groups), self._parts())
         self._mirror_empty_shards()
         self._comm.queues.busy_between_steps = self._in_backward
         if self._in_backward:
@@ -353,6 +390,7 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         added = {
             "layout": self._layout,
             "chunking": self._chunking,
+            "packing": self._packing_version,
             "signals": [meter.state() for meter in self._meters()],
             "delayed": self._exchange.delayed_state() if self._schedule.delay else None,
         }
@@ -364,6 +402,9 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         if extras is None:
             return
         added = loads(extras["layout"]) if isinstance(extras["layout"], bytes) else extras
+        if added.get("packing", 1) != self._packing_version:  # A run keeps the chunks that it had.
+            self._packing_version = added.get("packing", 1)
+            self._lay_out(self._members)
         same_chunks, delayed = added.get("chunking") == self._chunking, added.get("delayed")
         # Without its rounds in flight, a delayed state's references are of no use.
         if added["layout"] == self._layout and (same_chunks or not delayed):

@@ -1,11 +1,13 @@
 """What a pairwise method has to state. Each does so in the file of its optimizer."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
 from torch_pdopt._core.kernels import Scalar, Scratch, add
+from torch_pdopt._core.pairwise.staleness import DelayedRounds, stable_weight
 from torch_pdopt._core.schedule import RoundSchedule
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._exchange.trade import MeanTrade
@@ -26,6 +28,15 @@ class Coefficients(NamedTuple):
     prox_step: float
     weight_decay: float | None = None  # as part of the gradient
     shrinkage: float | None = None  # −lr·weight_decay, where that is decoupled
+    round_weight: float = 1.0  # γ
+
+
+class Coupling(NamedTuple):
+    """How a round's ``p`` enters the momentum and the dual, and its weight ``γ``."""
+
+    damping: float  # β/ℓ′
+    dual_step: float  # γ·dual·β/ℓ
+    round_weight: float
 
 
 class Rule(ABC):
@@ -63,11 +74,27 @@ class Rule(ABC):
         limit = (4 if momentum <= 0.95 else 2) / matchings**2
         return min(1 / 2, 1 / matchings, limit) / self.schedule.interval
 
-    def coupling(self, settings: Settings, lr: float, momentum: float) -> tuple[float, float]:
-        """``β/ℓ′`` and ``dual·β/ℓ``. Dividing by the current rate would blow up near zero."""
-        peak, gain = max(lr, settings.group["lr_peak"]), self.gain(momentum)
+    def coupling(self, settings: Settings, lr: float, momentum: float) -> Coupling:
+        """Dividing by the current rate would blow up near zero, so it goes by the largest."""
+        peak = max(lr, settings.group["lr_peak"])
+        gain = self.gain(momentum)
         dual = min(settings.read("dual", "[0, 0.5]"), _DUAL_BUDGET / self.schedule.matchings)
-        return (gain / max(lr, peak / 10), dual * gain / peak) if peak else (0.0, 0.0)
+        weight = self._round_weight(momentum, dual) if settings.group["consensus"] else 1.0
+        damping = gain / max(lr, peak / 10) if peak else 0.0
+        dual_step = weight * dual * gain / peak if peak else 0.0
+        return Coupling(damping, dual_step, weight)
+
+    def _round_weight(self, momentum: float, dual: float) -> float:
+        schedule = self.schedule
+        if not schedule.delay or self.world_size == 1:
+            return 1.0
+        # A scheduler may move these in each step, and rounding lets the steps share a result.
+        momentum = min(math.ceil(100 * momentum - 1e-9) / 100, 0.999)
+        dual = math.ceil(100 * dual - 1e-9) / 100
+        gain, takes_turns = self.gain(momentum), schedule.matchings > 1
+        return stable_weight(
+            DelayedRounds(schedule.interval, schedule.delay, momentum, gain, dual, takes_turns)
+        )
 
     @staticmethod
     @abstractmethod

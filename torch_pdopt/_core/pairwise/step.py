@@ -44,10 +44,10 @@ class Step:
         self._round = exchange.open(number, rounds[0], self._proposals) if rounds else None
 
     def _take_due_round(self) -> Round | None:
-        """The delayed round to apply in this step. A second hop leaves half way through a delay."""
+        """The delayed round to apply in this step."""
         in_flight, delay = self._exchange.in_flight, self._exchange.schedule.delay
         for sent in in_flight:
-            if sent.step + (delay + 1) // 2 == self._number:
+            if _step_of_answer(sent, delay) == self._number:
                 sent.answer(self._plans)
         is_due = in_flight and in_flight[0].step + delay == self._number
         return in_flight.popleft() if is_due else None
@@ -98,7 +98,7 @@ class Step:
             if (directions := context.preconditioner.directions) and context.renews(self._number):
                 directions.renew()
             if context.meter is not None:
-                context.meter.update()
+                context.meter.update(self._number - context.bucket.joined)
 
     def _update_groups(self) -> None:
         """Take the proximal step, and note the largest rate so far."""
@@ -108,6 +108,22 @@ class Step:
                 own = [context for context in self._plans if context.bucket.group == number]
                 _apply_prox(group["prox"], own, used.prox_step)
             group["lr_peak"] = max(group["lr_peak"], (used or Settings(group, 1)).lr)
+
+
+def _step_of_answer(sent: Round, delay: int) -> int:
+    """A second hop leaves half way through a delay."""
+    return sent.step + (delay + 1) // 2
+
+
+def apply_early(exchange: Exchange, plans: Plans, steps_taken: int) -> None:
+    """Apply all the rounds in flight now, between two steps."""
+    while exchange.in_flight:
+        sent = exchange.in_flight.popleft()
+        if _step_of_answer(sent, exchange.schedule.delay) > steps_taken:
+            sent.answer(plans)
+        for chunk in sent.chunks:
+            sent.apply(chunk, plans)
+        sent.finish()
 
 
 def _apply_prox(prox: Any, contexts: list[BucketContext], step_size: float) -> None:

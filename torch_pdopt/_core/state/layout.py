@@ -63,6 +63,9 @@ class BucketedOptimizer(Optimizer):
         """The ranks that this one's steps talk to."""
         return []
 
+    def _finish_rounds(self, leaving: Collection[Tensor]) -> None:
+        """All ranks are about to change what they train. ``leaving`` must keep their values."""
+
     def _release(self) -> None:
         """Let go of the old buckets, so that a load does not hold two states on the device."""
 
@@ -119,10 +122,13 @@ class BucketedOptimizer(Optimizer):
         """Catch up with what the user has done to the parameters and to ``self.state``."""
         same_members = _same(members, self._members)
         unchanged = same_members and self._kinds == self._kinds_of_groups()
-        if unchanged and all(b.refresh() and b.matches(self.state) for b in self._buckets):
+        is_intact = all(b.refresh() and b.matches(self.state) for b in self._buckets)
+        if unchanged and is_intact:
             return
         self._check_changes()
         self.synchronize()
+        if is_intact and not same_members:
+            self._finish_rounds(set(self._trainable).difference(*members))
         for bucket in self._buckets:
             bucket.restore_replicas(self.state)
         cleared = {p for p in self._trainable if "joined" not in self.state.get(p, ())}
