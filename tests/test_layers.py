@@ -15,7 +15,7 @@ LAYERS = [
     "_core.base",
     "_core.gradients _core.ranks",
     "_core.state",
-    "_core.checks",
+    "_core.checks _core.adam_prox",
     "_core.proximal",
     "_core.ambient _core.interrupts _core.kernels _core.schedule _core.settings",
     "_exchange",

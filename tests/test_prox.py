@@ -112,3 +112,11 @@ def test_scopes_in_an_optimizer():
 def test_impossible_settings(build):
     with pytest.raises(ValueError, match="needs"):
         build()
+
+
+@pytest.mark.parametrize("operator", ELEMENTWISE, ids=repr)
+@given(seed=SEEDS)
+def test_each_element_may_have_a_step_of_its_own(operator, seed):
+    values, steps = 3 * normal(seed, 12), normal(seed + 1, 12).square() * 2
+    one_by_one = [operator(value, float(step)) for value, step in zip(values, steps, strict=True)]
+    torch.testing.assert_close(operator(values, steps), torch.stack(one_by_one))

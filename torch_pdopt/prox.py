@@ -36,6 +36,8 @@ class Prox(ABC):
 
     ``"element"``: any slice of values. ``"tensor"``: one parameter, in its shape.
     ``"group"``: the whole parameter group, as one vector.
+
+    Under ``decoupled_prox=False``, an operator on elements gets a tensor with a step for each.
     """
 
     scope: ClassVar[Literal["element", "tensor", "group"]]
@@ -59,6 +61,14 @@ class Prox(ABC):
 
 def _shrink_(values: Tensor, threshold: float | Tensor) -> Tensor:
     return values.sub_(values.clamp(-threshold, threshold))  # type: ignore[arg-type]
+
+
+def _either(
+    condition: bool | Tensor, if_true: Callable[[], Tensor], if_false: Callable[[], Tensor]
+) -> Tensor:
+    if isinstance(condition, Tensor):
+        return torch.where(condition, if_true(), if_false())
+    return if_true() if condition else if_false()
 
 
 @dataclass(frozen=True)
@@ -133,10 +143,15 @@ class MCP(Prox):
 
     def apply_(self, values: Tensor, step_size: float) -> Tensor:
         size = values.abs()
-        if step_size >= self.gamma:  # the concave part wins, which leaves a hard threshold
-            return values.masked_fill_(size <= self.weight * math.sqrt(step_size * self.gamma), 0)
-        firm = (size - step_size * self.weight).clamp_(min=0).div_(1 - step_size / self.gamma)
-        return values.sign_().mul_(firm.minimum(size))
+
+        def firm() -> Tensor:
+            shrunk = (size - step_size * self.weight).clamp_(min=0)
+            return shrunk.div_(1 - step_size / self.gamma).minimum(size)
+
+        def hard() -> Tensor:  # The concave part wins, which leaves a threshold.
+            return size.masked_fill(size <= self.weight * (step_size * self.gamma) ** 0.5, 0)
+
+        return values.sign_().mul_(_either(step_size < self.gamma, firm, hard))
 
 
 @dataclass(frozen=True)
@@ -157,14 +172,18 @@ class SCAD(Prox):
     def apply_(self, values: Tensor, step_size: float) -> Tensor:
         size, weight, gamma = values.abs(), self.weight, self.gamma
         soft = (size - step_size * weight).clamp_(min=0)
-        if step_size < gamma - 1:
+
+        def ramped() -> Tensor:
             ramp = ((gamma - 1) * size - step_size * gamma * weight) / (gamma - 1 - step_size)
-            return values.sign_().mul_(soft.maximum(ramp).minimum(size))
-        # The middle piece is concave, so the minimum lies on one of the outer two.
-        soft, flat = soft.clamp_(max=weight), size.clamp(min=gamma * weight)
-        soft_cost = (soft - size) ** 2 + 2 * step_size * weight * soft
-        flat_cost = (flat - size) ** 2 + step_size * (gamma + 1) * weight**2
-        return values.sign_().mul_(torch.where(soft_cost <= flat_cost, soft, flat))
+            return soft.maximum(ramp).minimum(size)
+
+        def jumping() -> Tensor:  # The middle piece is concave, so an outer one has the minimum.
+            inner, flat = soft.clamp(max=weight), size.clamp(min=gamma * weight)
+            inner_cost = (inner - size) ** 2 + 2 * step_size * weight * inner
+            flat_cost = (flat - size) ** 2 + step_size * (gamma + 1) * weight**2
+            return torch.where(inner_cost <= flat_cost, inner, flat)
+
+        return values.sign_().mul_(_either(step_size < gamma - 1, ramped, jumping))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from torch_pdopt._core.base import mean_model
 from torch_pdopt._core.base.optimizer import DecentralizedOptimizer
 from torch_pdopt._core.ranks import averaging
 from torch_pdopt._core.ranks.levels import Job
@@ -49,6 +50,10 @@ class OptimizerHandle:
     @property
     def shared_params(self) -> list[Tensor]:
         return self.optimizer._shared_params
+
+    @property
+    def regularised(self) -> averaging.Regularised:
+        return mean_model.regularised(self.optimizer, self.shared_params)
 
     @property
     def local_params(self) -> set[Tensor]:

@@ -45,7 +45,7 @@ class DSGD(GossipOptimizer):
     With ``D`` the weighted disagreement with the neighbours::
 
         m ← momentum·m + g
-        x ← prox(x − lr·m − mixing·D)
+        x ← prox(x − lr·m − mixing·D), with step lr / (1 − momentum)
 
     With a ``prox`` it is Prox-DGD, with an ``estimator`` RGF, and with a ``compressor``
     CHOCO-SGD in the order that overlaps the exchange; ``mixing`` is then its consensus step, and

@@ -197,9 +197,8 @@ def _load(directory: Path, model: nn.Module, handle: Handle, wanted: int | None)
     content, path = _recovery.distribute(selection, contents, directory, transport)
     why_inexact = _why_inexact(selection, content, handle, transport.world_size)
     if why_inexact:
-        own, portable = handle.local_params, handle.portable_state
         _recovery.catch_up(content, selection, contents, transport)
-        _recovery.take_means(content, selection, contents, transport, model, own, portable)
+        _recovery.take_means(content, selection, contents, transport, model, handle)
     _frozen.rejoin(content, path.parent, model, transport)
     changes, live = _models.changes(model, content["model"]), _models.weights_of(model)
     weights = _models.leaving_out(_models.on_host(live, changes), live.keys() - changes)["model"]

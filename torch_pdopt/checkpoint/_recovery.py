@@ -1,12 +1,15 @@
 """Gives every rank a file to start from, and averages them where the run cannot go on exactly."""
 
+from collections import defaultdict
 from collections.abc import Collection
 from pathlib import Path
 
 import torch
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from torch_pdopt._core.ranks.averaging import is_running_statistic
+from torch_pdopt._core.ranks.export import export_
 from torch_pdopt._core.state import serialization
 from torch_pdopt._exchange import collectives
 from torch_pdopt._host import piece_size, pieces
@@ -14,6 +17,7 @@ from torch_pdopt._transport import Transport
 from torch_pdopt.checkpoint import _files
 from torch_pdopt.checkpoint._choice import State
 from torch_pdopt.checkpoint._files import Content
+from torch_pdopt.checkpoint._handles import Handle
 
 Contents = dict[int, Content]
 """Those of the selected files that this rank has read, by the rank that saved them."""
@@ -66,13 +70,14 @@ def take_means(
     contents: Contents,
     transport: Transport,
     model: nn.Module,
-    own: Collection[Tensor],
-    portable: Collection[str],
+    handle: Handle,
 ) -> None:
-    """Overwrite ``content``'s weights, statistics and ``portable`` state with the survivors' mean.
+    """Overwrite ``content``'s weights, statistics and portable state with the survivors' mean.
 
-    The parameters in ``own`` belong to one rank, and keep what its file has.
+    Parameters that belong to one rank keep what its file has. A group with a ``prox`` gets the
+    export that ``averaged`` would give.
     """
+    own, portable = handle.local_params, handle.portable_state
     keys = [
         key
         for key, live in model.state_dict(keep_vars=True).items()
@@ -102,8 +107,54 @@ def take_means(
             total = sum(parts, torch.zeros(place.shape, dtype=torch.float64, device="cpu"))
             transport.sum_(total)
             place.copy_(total.div_(len(state.copies)))
-    for target, mean in zip(targets, means, strict=True):  # Only now, as tied weights repeat.
+    mean_of = dict(zip(targets, means, strict=True))
+    if not handle.is_replicated:
+        _export(content, mean_of, contents, transport, model, handle.optimizer)
+    for target, mean in mean_of.items():  # Only now, as tied weights repeat.
         target.copy_(mean)
+
+
+def _export(
+    content: Content,
+    mean_of: dict[Tensor, Tensor],
+    contents: Contents,
+    transport: Transport,
+    model: nn.Module,
+    optimizer: Optimizer,
+) -> None:
+    """Move the means of each regularised group's weights to their export."""
+    keys_of = defaultdict(list)
+    for key, live in model.state_dict(keep_vars=True).items():
+        if isinstance(live, Tensor) and key in content["model"] and live.requires_grad:
+            keys_of[live].append(key)
+
+    def copies(source: Content, index: int, param: Tensor) -> list[Tensor]:
+        """The places that hold a parameter. The iterate comes first, if they differ."""
+        entry = source["optimizer"]["state"].get(index, {})
+        has_moved = "velocity" in entry and entry["iterate"].any()
+        state = [entry[name] for name in ("iterate", "point") if name in entry]
+        weights = [source["model"][key] for key in keys_of[param]]
+        return [*state, *weights] if has_moved else [*weights, *state]
+
+    saved_groups = content["optimizer"]["param_groups"]
+    for group, saved in zip(optimizer.param_groups, saved_groups, strict=True):
+        if not group["consensus"] or not all(transport.gather(group["prox"] is not None)):
+            continue
+        members = [
+            (index, param)
+            for index, param in zip(saved["params"], group["params"], strict=True)
+            if param in keys_of
+        ]
+        places = [[mean_of[each] for each in copies(content, *member)] for member in members]
+        own = [[copies(source, *member)[0] for member in members] for source in contents.values()]
+        means = [
+            first.to(p.device, copy=True)
+            for (first, *_), (_, p) in zip(places, members, strict=True)
+        ]
+        if export_(transport, group["prox"], means, own):
+            for result, targets in zip(means, places, strict=True):
+                for target in targets:
+                    target.copy_(result)
 
 
 def _drop_state_that_some_lack(

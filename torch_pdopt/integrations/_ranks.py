@@ -116,7 +116,9 @@ def mean_state(model: nn.Module, optimizers: Iterable[Any], read: Any) -> dict[s
 def end_with_mean(model: nn.Module, optimizers: Iterable[Any]) -> None:
     for handle in (ours := handles(optimizers)):
         handle.optimizer.close()
-    averaging.unify(everyone(), [param for handle in ours for param in handle.shared_params], model)
+    params = [param for handle in ours for param in handle.shared_params]
+    regularised = [group for handle in ours for group in handle.regularised]
+    averaging.unify(everyone(), params, model, regularised)
 
 
 def _own(optimizers: Iterable[Any]) -> set[Tensor]:

@@ -24,7 +24,7 @@ class CompressedPD(GraphOptimizer):
 
         m ← momentum·m + g
         μ ← μ + dual·mixing / lr_peak · D
-        x ← prox(x − lr·(m + μ) − mixing·D − smoothing·(x − z))
+        x ← prox(x − lr·(m + μ) − mixing·D − smoothing·(x − z)), with step lr / (1 − momentum)
         z ← z + averaging·(x − z)
 
     The paper has neither ``m`` nor the ``mixing`` term; ``from_paper`` is its exact iteration.

@@ -1,6 +1,7 @@
 """PProx-PDA for any linear constraint, in one process."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,7 +11,8 @@ from torch.optim.optimizer import ParamsT
 from torch_pdopt._core.base.optimizer import DecentralizedOptimizer
 from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.overlapped.coefficients import Coefficients, perturbation, proximal_weight
-from torch_pdopt._core.overlapped.update import Update, finish_with_prox
+from torch_pdopt._core.overlapped.update import Update, finish_with
+from torch_pdopt._core.proximal import apply_prox
 from torch_pdopt._core.settings import Schedule, Settings, checked
 from torch_pdopt._transport import Group, Transport, alone
 from torch_pdopt.prox import ProxFunction
@@ -144,7 +146,10 @@ class ConstrainedPDA(DecentralizedOptimizer):
             updates = [Update(bucket, [], now, check) for bucket in buckets]
             for update in updates:
                 update.descend(gradients[update.bucket], finish=group["prox"] is None)
-            finish_with_prox(updates, group["prox"], now.step_size)
+            if group["prox"] is not None:
+                flats = [bucket.iterate for bucket in buckets]
+                prox = partial(apply_prox, group["prox"], flats=flats, step_size=now.step_size)
+                finish_with(updates, prox)
             for bucket in buckets:
                 bucket.push()
         self._multiplier = kept + rho * self._residual()

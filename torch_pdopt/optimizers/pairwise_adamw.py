@@ -1,18 +1,21 @@
 """AdamW that averages with one neighbour after each step."""
 
 import math
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torch_pdopt._core.adam_prox import AdamProx, apply_in_metric
 from torch_pdopt._core.kernels import Scalar, Scratch, add, add_product, add_quotient
+from torch_pdopt._core.pairwise.context import BucketContext
 from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer, PairwiseOptions
 from torch_pdopt._core.pairwise.rule import Buffers, Coefficients, Rule
 from torch_pdopt._core.settings import Settings, counted
 from torch_pdopt._core.state.torch_format import Counterpart
 from torch_pdopt._exchange.trade import MeanTrade
+from torch_pdopt.prox import ProxFunction
 
 
 class _Scalars(NamedTuple):
@@ -121,7 +124,7 @@ class PairwiseAdamW(PairwiseOptimizer):
         b ← β₁·b + (1 − β₁)·h ;  v ← β₂·v + (1 − β₂)·(w·h² + (1 − w)·b̂²)
         x ← (1 − lr·weight_decay)·x − lr·b̂ / (√v̂ + ε)
         p = (x_i − x_j) / 2 ;  x ← x − p ;  b̂ ← b̂ + (β/ℓ′)·(√v̂ + ε)·p
-        x ← prox(x), with step lr
+        x ← prox(x), with step lr / (√v̂ + ε) if decoupled_prox=False, or else lr
 
     So ``v`` estimates the square of the ranks' *mean* gradient. Its steady part is in ``b``, and
     ``ρ`` is the share of ``h²`` that oscillates; the rest is sampling noise. Each tensor measures
@@ -144,6 +147,9 @@ class PairwiseAdamW(PairwiseOptimizer):
         v ← v̄ ;  μ ← μ + n·dual·(β/ℓ)·(√v̄ + ε)·p
 
     With a ``delay``, that is ``v ← max(0, v + β₂^delay·(v̄ − v as it was sent))``.
+
+    Only ``decoupled_prox=False`` minimises the loss plus the regulariser. ``True`` acts like
+    AdamW's weight decay, and so does the default, with a warning.
 
     Centering is on by default, and is no part of AdamW. It pays when the ranks' labels are skewed.
     Pass ``centering=0`` when their data are alike, above all for regression and reconstruction.
@@ -183,8 +189,10 @@ class PairwiseAdamW(PairwiseOptimizer):
         centering: float = 0.95,
         deflation: int = 0,
         moment_interval: int = 9,
+        decoupled_prox: bool | None = None,
         **options: Unpack[PairwiseOptions],
     ) -> None:
+        self._adam_prox = AdamProx(type(self).__name__, decoupled_prox)
         defaults = {
             "lr": lr,
             "betas": betas,
@@ -207,3 +215,31 @@ class PairwiseAdamW(PairwiseOptimizer):
 
     def _trade_interval(self) -> int:
         return counted("moment_interval", self._moment_interval)
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        super()._check_group(group)
+        self._adam_prox.check(group)
+
+    def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
+        decoupled = str(not self._adam_prox.in_metric)
+        return {**super()._must_match(first_new_group), "decoupled_prox": decoupled}
+
+    def _prepare_step(self) -> None:
+        for group in self.param_groups:
+            self._adam_prox.check(group)
+        super()._prepare_step()
+
+    def _apply_prox(
+        self, prox: ProxFunction, contexts: list[BucketContext], now: Coefficients
+    ) -> None:
+        if not self._adam_prox.in_metric:
+            super()._apply_prox(prox, contexts, now)
+            return
+        lr = now.lr / now.scalars.debias
+        for bucket in (context.bucket for context in contexts):
+            moments = bucket.split(bucket.buffers["second_moment"])
+            for block in bucket.blocks:
+                values = bucket.open(block).view(-1)[: block.used]
+                moment = moments[block].view(-1)[: block.used]
+                apply_in_metric(prox, values, moment, lr, now.scalars.eps)
+                bucket.commit(block)

@@ -2,17 +2,19 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Unpack
+from typing import Any, Unpack
 
 import torch
 from torch.optim.optimizer import ParamsT
 
+from torch_pdopt._core.adam_prox import AdamProx, apply_in_metric
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, learning_rate_form
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.overlapped.rules import Edge
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange.channels import Channel, DenseChannel
+from torch_pdopt.prox import ProxFunction
 
 
 class PDAdam(GraphOptimizer):
@@ -25,8 +27,11 @@ class PDAdam(GraphOptimizer):
         x ← prox(s − lr·(1 − β₁)·(h / (√v + ε) + weight_decay·s) − mixing·D)
 
     ``H_ij`` is the harmonic mean of the two ends' ``√v + ε``, which they exchange uncompressed
-    after each of the first 10 steps and every 50th. ``prox`` ignores the metric: it takes the
-    step ``lr·(1 − β₁)`` in every coordinate, so a regulariser acts like decoupled weight decay.
+    after each of the first 10 steps and every 50th.
+
+    With ``decoupled_prox=False`` the proximal step is ``lr·(1 − β₁) / (√v + ε)``, and the run
+    minimises the loss plus the regulariser. With ``True`` it is ``lr·(1 − β₁)`` in every
+    coordinate, like decoupled weight decay. The default acts as ``True``, and warns.
 
     A weight that only one rank has a gradient for barely moves: the other ranks' ``√v + ε`` is
     tiny there, so the dual cannot release it. ``PairwiseAdamW`` has no such limit.
@@ -50,8 +55,10 @@ class PDAdam(GraphOptimizer):
         dual: float = 0.2,
         centering: float = 0.0,
         deflation: int = 0,
+        decoupled_prox: bool | None = None,
         **options: Unpack[GraphOptions],
     ) -> None:
+        self._adam_prox = AdamProx(type(self).__name__, decoupled_prox)
         defaults = {
             "lr": lr,
             "betas": betas,
@@ -63,6 +70,23 @@ class PDAdam(GraphOptimizer):
             "deflation": deflation,
         }
         super().__init__(params, defaults, Form(_coefficients), **options)
+
+    def _settings(self, group: dict[str, Any]) -> Settings:
+        self._adam_prox.check(group)
+        return super()._settings(group)
+
+    def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
+        decoupled = str(not self._adam_prox.in_metric)
+        return {**super()._must_match(first_new_group), "decoupled_prox": decoupled}
+
+    def _apply_prox(self, prox: ProxFunction, buckets: list[Bucket], now: Coefficients) -> None:
+        if not self._adam_prox.in_metric:
+            super()._apply_prox(prox, buckets, now)
+            return
+        assert now.adam is not None
+        for bucket in buckets:
+            moment = bucket.buffers["second_moment"]
+            apply_in_metric(prox, bucket.iterate, moment, now.step_size, eps=now.adam[1])
 
     def _open_channels(self, bucket: Bucket) -> list[Channel]:
         eps = self.param_groups[bucket.group]["eps"]

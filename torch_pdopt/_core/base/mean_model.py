@@ -30,6 +30,16 @@ def to_average(optimizer: BucketedOptimizer, live: Live, model: nn.Module | None
     ]
 
 
+def regularised(optimizer: BucketedOptimizer, params: list[Tensor]) -> averaging.Regularised:
+    """``params`` by the shared groups that they are in, with each group's operator."""
+    wanted = set(params)
+    return [
+        (group["prox"], [param for param in group["params"] if param in wanted])
+        for group in optimizer.param_groups
+        if group["consensus"]
+    ]
+
+
 def left_as_they_are(
     optimizer: BucketedOptimizer, live: Live, model: nn.Module | None
 ) -> dict[str, Tensor]:

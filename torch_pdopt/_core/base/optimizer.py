@@ -209,12 +209,16 @@ class DecentralizedOptimizer(SavingOptimizer):
             self.eval()
 
     @contextmanager
-    def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
+    def averaged(self, model: nn.Module | None = None, *, plain: bool = False) -> Iterator[None]:
         """Hold the network-wide mean of the iterates, and of ``model``'s running statistics.
 
         All ranks must enter it. ``model`` is by default the constructor's. Other buffers that
         differ take rank 0's values, with a warning. ``consensus=False`` parameters stay as they
         are, and so do frozen ones. Everything is put back on exit, and a save inside is exact.
+
+        In a group with a ``prox``, the mean is moved slightly, so that it has the regulariser's
+        zeros and keeps its constraints. ``plain=True`` leaves that out, and so do operators that
+        differ between ranks.
         """
         was_averaging, model = self._averaging, self._model if model is None else model
         with self._collective("averaged()"), ExitStack() as stack:
@@ -222,7 +226,9 @@ class DecentralizedOptimizer(SavingOptimizer):
                 levels.reshard(model)
                 stack.callback(levels.reshard, model)
             params = mean_model.to_average(self, self._live, model)
-            stack.enter_context(averaging.holding_means(self._transport, params, model))
+            regularised = [] if plain else mean_model.regularised(self, params)
+            means = averaging.holding_means(self._transport, params, model, regularised)
+            stack.enter_context(means)
             others = mean_model.left_as_they_are(self, self._live, model)
             averaging.warn_if_different(self._transport, others)
             self._averaging = True

@@ -27,6 +27,11 @@ class Coefficients:
     shrinkage: float = 0.0  # decoupled weight decay, step size included
     adam: tuple[float, float] | None = None  # β₂ and ε
 
+    @property
+    def prox_step(self) -> float:
+        """How far a steady gradient of 1 moves ``x``. A local momentum multiplies that."""
+        return self.step_size / (1 - self.heavy_ball)
+
 
 @dataclass(frozen=True)
 class Form:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
 from typing import Any, Self
 
@@ -21,7 +22,8 @@ from torch_pdopt._core.overlapped import features, lookahead, stability
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
 from torch_pdopt._core.overlapped.rules import Edge
 from torch_pdopt._core.overlapped.sketches import Sketch
-from torch_pdopt._core.overlapped.update import Update, finish_with_prox
+from torch_pdopt._core.overlapped.update import Update, finish_with
+from torch_pdopt._core.proximal import apply_prox
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.bucket import Bucket, State
 from torch_pdopt._exchange.channels import Channel, CompressedChannel, DenseChannel
@@ -111,11 +113,11 @@ class GraphOptimizer(DecentralizedOptimizer):
             self._swap = None
 
     @contextmanager
-    def averaged(self, model: nn.Module | None = None) -> Iterator[None]:
+    def averaged(self, model: nn.Module | None = None, *, plain: bool = False) -> Iterator[None]:
         was_training = self._swap is None
         self.eval()
         try:
-            with super().averaged(model):
+            with super().averaged(model, plain=plain):
                 yield
         finally:
             if was_training:
@@ -351,7 +353,7 @@ class GraphOptimizer(DecentralizedOptimizer):
             updates = self._updates(number, coefficients[number], edges, check)
             for update in updates:
                 update.descend(gradients[update.bucket], finish=group["prox"] is None)
-            finish_with_prox(updates, group["prox"], coefficients[number].step_size)
+            self._finish_with_prox(updates, group, coefficients[number])
         self._start_exchange(coefficients)
 
     def _step_then_mix(
@@ -371,7 +373,17 @@ class GraphOptimizer(DecentralizedOptimizer):
             updates = self._updates(number, coefficients[number], edges, check)
             for update in updates:
                 update.mix(finish=group["prox"] is None)
-            finish_with_prox(updates, group["prox"], coefficients[number].step_size)
+            self._finish_with_prox(updates, group, coefficients[number])
+
+    def _finish_with_prox(
+        self, updates: list[Update], group: dict[str, Any], now: Coefficients
+    ) -> None:
+        """Without an operator there is nothing to do, since the updates have finished."""
+        if group["prox"] is not None:
+            finish_with(updates, partial(self._apply_prox, group["prox"], now=now))
+
+    def _apply_prox(self, prox: ProxFunction, buckets: list[Bucket], now: Coefficients) -> None:
+        apply_prox(prox, buckets, [bucket.iterate for bucket in buckets], now.prox_step)
 
     def _all_edges(self, coefficients: list[Coefficients], step: int) -> dict[Bucket, list[Edge]]:
         return {bucket: self._edges(bucket, step) for bucket in self._channels}

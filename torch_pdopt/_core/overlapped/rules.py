@@ -6,6 +6,8 @@
     z  ← z + β (x⁺ − z)
     s  = x⁺ + η (x⁺ − x)
 
+Where a local momentum ``m`` acts on ``g``, the proximal step is ``t / (1 − m)``.
+
 With ``overlap=False`` the gradient step comes first, and the neighbours compare its result ``y``::
 
     y  = x + e (x − x_prev) − t (g + μ + κ (x − z))

@@ -13,11 +13,9 @@ from torch_pdopt._core.kernels import Scratch, place
 from torch_pdopt._core.overlapped import rules
 from torch_pdopt._core.overlapped.coefficients import Coefficients
 from torch_pdopt._core.overlapped.features import HISTORY
-from torch_pdopt._core.proximal import apply_prox
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._flat import Block, Gradients
 from torch_pdopt._profiling import span
-from torch_pdopt.prox import ProxFunction
 
 
 class Update:
@@ -176,17 +174,12 @@ class Update:
             rules.look_ahead(state, self._scalars)
 
 
-def finish_with_prox(updates: list[Update], prox: ProxFunction | None, step_size: float) -> None:
-    """End the step of one parameter group, whose buckets its proximal operator may couple.
-
-    Without an operator there is nothing left to do, since the updates have finished by themselves.
-    """
-    if prox is None:
-        return
+def finish_with(updates: list[Update], prox: Callable[[list[Bucket]], None]) -> None:
+    """End the step of one parameter group. ``prox`` acts on its buckets' iterates together."""
     buckets = [update.bucket for update in updates]
     for bucket in buckets:
         if "velocity" in bucket.buffers:
             bucket.write(bucket.iterate)
-    apply_prox(prox, buckets, [bucket.iterate for bucket in buckets], step_size)
+    prox(buckets)
     for update in updates:
         update.look_ahead()

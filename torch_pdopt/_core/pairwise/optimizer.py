@@ -21,9 +21,9 @@ from torch_pdopt._core.pairwise.chunk import Chunk
 from torch_pdopt._core.pairwise.context import BucketContext, Plans, StepPlan
 from torch_pdopt._core.pairwise.exchange import Exchange
 from torch_pdopt._core.pairwise.neighbors import NeighborExchange
-from torch_pdopt._core.pairwise.rule import Rule
+from torch_pdopt._core.pairwise.rule import Coefficients, Rule
 from torch_pdopt._core.pairwise.signal import SignalMeter
-from torch_pdopt._core.pairwise.step import Step, apply_early
+from torch_pdopt._core.pairwise.step import Step, apply_early, prox_without_padding
 from torch_pdopt._core.schedule import SHORTEST_PERIOD, RoundSchedule
 from torch_pdopt._core.settings import Settings, counted
 from torch_pdopt._core.state.bucket import Bucket
@@ -362,7 +362,14 @@ class PairwiseOptimizer(DecentralizedOptimizer):
     def _begin(self, plans: Plans) -> Step:
         number = self._steps + 1
         rounds = self._schedule.rounds_after(number)
-        return Step(number, rounds, self._chunks, self.param_groups, plans, self._exchange)
+        return Step(
+            number, rounds, self._chunks, self.param_groups, plans, self._exchange, self._apply_prox
+        )
+
+    def _apply_prox(
+        self, prox: ProxFunction, contexts: list[BucketContext], now: Coefficients
+    ) -> None:
+        prox_without_padding(prox, contexts, now.prox_step)
 
     def _step(self, closure: Closure | None) -> Any:
         with torch.enable_grad():

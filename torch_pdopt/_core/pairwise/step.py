@@ -1,7 +1,7 @@
 """One pairwise step. It works chunk by chunk, so that a chunk stays in the cache meanwhile."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch_pdopt import _device
@@ -10,6 +10,7 @@ from torch_pdopt._core.pairwise.chunk import Chunk
 from torch_pdopt._core.pairwise.context import BucketContext, Plans
 from torch_pdopt._core.pairwise.exchange import Exchange
 from torch_pdopt._core.pairwise.round import Round
+from torch_pdopt._core.pairwise.rule import Coefficients
 from torch_pdopt._core.proximal import apply_prox, is_elementwise
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._flat import Gradients
@@ -32,7 +33,9 @@ class Step:
         groups: list[dict[str, Any]],
         plans: Plans,
         exchange: Exchange,
+        take_prox_step: Callable[[Any, list[BucketContext], Coefficients], None],
     ) -> None:
+        self._take_prox_step = take_prox_step
         self.waiting, self.has_advanced = deque(chunks), False
         self._number, self._later_rounds = number, rounds[1:]
         self._groups, self._plans, self._exchange = groups, plans, exchange
@@ -106,7 +109,7 @@ class Step:
             used = self._coefficients.get(number)
             if used is not None and group["prox"] is not None:
                 own = [context for context in self._plans if context.bucket.group == number]
-                _apply_prox(group["prox"], own, used.prox_step)
+                self._take_prox_step(group["prox"], own, used)
             group["lr_peak"] = max(group["lr_peak"], (used or Settings(group, 1)).lr)
 
 
@@ -126,7 +129,7 @@ def apply_early(exchange: Exchange, plans: Plans, steps_taken: int) -> None:
         sent.finish()
 
 
-def _apply_prox(prox: Any, contexts: list[BucketContext], step_size: float) -> None:
+def prox_without_padding(prox: Any, contexts: list[BucketContext], step_size: float) -> None:
     """A group with a proximal operator has its buckets to itself. It must not see their padding."""
     buckets = [context.bucket for context in contexts]
     if is_elementwise(prox):

@@ -1,7 +1,7 @@
 """The network-wide operations on a model: sharing rank 0's values, and taking the mean."""
 
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,10 +12,15 @@ from torch.nn.parameter import is_lazy
 from torch_pdopt import _compat
 from torch_pdopt._core.checks.inspection import loads_other_shapes, trainable
 from torch_pdopt._core.checks.unmanaged import ignored_by_ddp, listed
+from torch_pdopt._core.ranks.export import export_
 from torch_pdopt._exchange import collectives
 from torch_pdopt._flat import local
 from torch_pdopt._host import HostCopy, piece_size, pieces
 from torch_pdopt._transport import Transport
+from torch_pdopt.prox import ProxFunction
+
+Regularised = Sequence[tuple[ProxFunction | None, list[Tensor]]]
+"""The operator and the trained parameters of each group whose mean is to be an export."""
 
 _own_values: dict[Tensor, HostCopy] = {}
 """This rank's values of the tensors that hold a mean just now."""
@@ -106,16 +111,33 @@ def _to_unify(
     return averaged, others
 
 
-def unify(transport: Transport, params: list[Tensor], model: nn.Module | None) -> None:
+def unify(
+    transport: Transport, params: list[Tensor], model: nn.Module | None, regularised: Regularised
+) -> None:
     """Make the ranks' models one and the same, for good."""
     averaged, others = _to_unify(transport, params, model)
+    tensors = [local(p) for prox, members in regularised if prox is not None for p in members]
+    originals = {tensor: HostCopy(tensor, piece_size(tensors)) for tensor in tensors}
     collectives.average_(transport, averaged)
     collectives.broadcast_(transport, others)
+    _export(transport, regularised, originals)
+
+
+def _export(
+    transport: Transport, regularised: Regularised, originals: Mapping[Tensor, HostCopy]
+) -> None:
+    # A rank without any operator must take part too, since another may have one.
+    if not any(transport.gather(any(prox is not None for prox, _ in regularised))):
+        return
+    for prox, members in regularised:
+        means = [tensor for tensor in map(local, members) if tensor.numel()]
+        own = [originals[tensor].tensor() for tensor in means] if prox is not None else []
+        export_(transport, prox, means, [own])
 
 
 @contextmanager
 def holding_means(
-    transport: Transport, params: list[Tensor], model: nn.Module | None
+    transport: Transport, params: list[Tensor], model: nn.Module | None, regularised: Regularised
 ) -> Iterator[None]:
     """Make the ranks' models one and the same, and put everything back on exit."""
     averaged, others = _to_unify(transport, params, model)
@@ -128,6 +150,7 @@ def holding_means(
     try:
         collectives.average_(transport, averaged)
         collectives.broadcast_(transport, others)
+        _export(transport, regularised, dict(zip(tensors, originals, strict=True)))
         yield
     finally:
         for tensor, original in zip(tensors, originals, strict=True):
