@@ -49,7 +49,8 @@ def replicated(
     **settings: Any,
 ) -> torch.optim.Optimizer:
     """``"SGD"`` or ``"AdamW"`` for gradients that are the same on all ranks."""
-    if deflation:  # on a group that stays local, a pairwise optimizer is torch's
+    # On a group that stays local, a pairwise optimizer is torch's, with deflation and a prox.
+    if deflation or any("prox" in group for group in groups):
         local = [{**group, "consensus": False} for group in groups]
         pairwise = getattr(pdopt, f"Pairwise{method}")
         return pairwise(local, centering=centering, deflation=deflation, **settings)

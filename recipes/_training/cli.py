@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torch_pdopt.recipes._command import Parser, non_negative_number, positive, positive_number
-from torch_pdopt.recipes._training import optimizers
+from torch_pdopt.recipes._training import optimizers, regularisers
 
 import torch_pdopt as pdopt
 
@@ -39,6 +39,7 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     )
     add("--momentum", type=float, default=0.9, help="where the method has one; Adam's beta1")
     add("--weight-decay", type=float, default=0.0, help="decoupled for the Adams")
+    add("--prox", metavar="NAME:VALUE", help=f"on the weights, as l1:1e-4; {regularisers.NAMES}")
     add("--mixing", type=float, help="the pull towards the neighbours; by default the method's")
     add("--dual", type=float, help="the dual step; by default the method's")
     add("--centering", type=float, help="by default 0.95 for the pairwise optimizers, else 0")
@@ -83,6 +84,7 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     add = parser.add_argument_group("output").add_argument
     add("--eval-every", type=positive, metavar="STEPS", help="by default, each epoch")
     add("--eval-samples", type=positive, metavar="N", help="test on N samples until the last step")
+    add("--stationarity", action="store_true", help="also log the papers' gap; it takes an epoch")
     add("--metrics", type=Path, metavar="FILE", help="by default runs/RECIPE-OPTIMIZER.jsonl")
     add("--tensorboard", type=Path, metavar="DIR", help="also log there")
     add("--checkpoint-dir", type=Path, metavar="DIR", help="save there, and resume from there")

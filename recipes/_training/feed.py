@@ -23,6 +23,9 @@ class Feed(Protocol):
 
     def test_batches(self, which: slice) -> Iterator[tuple[Tensor, Tensor]]: ...
 
+    def whole_share(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Each of this rank's training samples once, as it is."""
+
 
 @dataclass(frozen=True)
 class Task:
@@ -101,3 +104,7 @@ class ImageFeed:
         for batch, targets in zip(images, labels, strict=True):
             if len(targets):
                 yield self._normalise(batch), targets
+
+    def whole_share(self) -> Iterator[tuple[Tensor, Tensor]]:
+        images, labels = (tensor.split(_TEST_BATCH) for tensor in self._train)
+        return zip(map(self._normalise, images), labels, strict=True)

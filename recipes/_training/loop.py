@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import nn
 from torch_pdopt.recipes._command import one_line_errors
-from torch_pdopt.recipes._training import explosion, notes, optimizers, resolve
+from torch_pdopt.recipes._training import explosion, notes, optimizers, regularisers, resolve
 from torch_pdopt.recipes._training.datasets import gather, on_all_ranks
 from torch_pdopt.recipes._training.feed import Task, memory_format
 from torch_pdopt.recipes._training.report import Report, require_writable
@@ -86,8 +86,16 @@ class Run:
                 scores = self.forward(inputs).flatten(0, -2)
                 return nn.functional.cross_entropy(scores, targets.flatten())
 
+        def closure_with_backward() -> Any:
+            self.optimizer.zero_grad()
+            loss = closure()
+            loss.backward()
+            return loss
+
         if self.args.optimizer in optimizers.FROM_VALUES:
             loss: Any = self.optimizer.step(closure)
+        elif self.args.optimizer in optimizers.WITH_CLOSURE:
+            loss = self.optimizer.step(closure_with_backward)
         else:
             self.optimizer.zero_grad()
             self.scaler.scale(loss := closure()).backward()
@@ -111,6 +119,22 @@ class Run:
             seen += len(targets)
         return right, loss, seen
 
+    def regularity(self) -> dict[str, float]:
+        """What the papers report about a regularised model. All ranks must hold the same one."""
+        args = self.args
+        regulariser = regularisers.Regulariser(args.prox) if args.prox else None
+        metrics = {
+            "penalty": regulariser.penalty(self.model) if regulariser else 0.0,
+            "zeros": regularisers.share_of_zeros(self.model),
+        }
+        if args.stationarity:
+            is_in_gradient = "adam" not in args.optimizer  # Adam's weight decay is decoupled.
+            has_decay = is_in_gradient and "weight_decay" not in optimizers.ignored(args.optimizer)
+            metrics["stationarity"] = regularisers.stationarity_gap(
+                self.model, self.feed.whole_share(), regulariser, args.weight_decay * has_decay
+            )
+        return metrics
+
     def evaluate(self) -> dict[str, Any]:
         started = time.perf_counter()
         self.ranks.synchronize()  # an exchange in flight is training time
@@ -121,6 +145,7 @@ class Run:
         *own, seen = self.score(slice(limit))
         with self.ranks.averaged(self.model):
             part = self.score(slice(self.rank, limit, pdopt.agents.world_size()))[:2]
+            of_mean_model = self.regularity()
         disagreement = self.ranks.consensus_error()
         self.ranks.train()
         self.model.train()
@@ -132,13 +157,16 @@ class Run:
         )
         rights, own_losses, parts, part_losses, losses, sent = zip(*gather(mine), strict=True)
         self.losses.zero_()
+        loss = sum(total for total, _ in losses) / max(sum(count for _, count in losses), 1)
         return {
             "step": self.schedule.step,
             "epoch": self.schedule.epoch,
             "world_size": len(sent),
             "seconds": self.seconds,
             "bytes_sent": max(sent),
-            "loss": sum(total for total, _ in losses) / max(sum(count for _, count in losses), 1),
+            "loss": loss,
+            "objective": loss + of_mean_model["penalty"],
+            **of_mean_model,
             "accuracy": sum(parts) / seen,
             "worst_accuracy": min(rights) / seen,
             "test_loss": sum(part_losses) / seen,
@@ -200,7 +228,7 @@ class Run:
         except ValueError as error:
             if " groups" not in str(error):
                 raise
-            remedy = "give the --bias-lr-factor that the run began with, which by default is 1"
+            remedy = "give the --bias-lr-factor and --prox that the run began with"
             raise ValueError(f"{error}; {remedy}") from error
         notes.show(optimizers.reconcile(self.args, built, self.optimizer.param_groups))
         self.say(f"resumed from step {extra['step']} in {directory}")

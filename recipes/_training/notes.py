@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from torch_pdopt.recipes._command import flag
 from torch_pdopt.recipes._training import optimizers, settings
+from torch_pdopt.recipes._training.regularisers import Regulariser
 
 import torch_pdopt as pdopt
 
@@ -22,6 +23,8 @@ def _idle_flags(args: argparse.Namespace) -> dict[str, str]:
         idle["shards"] = "without --partition shards"
     if args.partition != "dirichlet":
         idle["alpha"] = "without --partition dirichlet"
+    if args.prox:
+        idle["centering"] = idle["deflation"] = "with --prox"
     if args.steps:
         idle["epochs"] = "with --steps"
     if args.simulate:
@@ -51,6 +54,12 @@ def about_flags(args: argparse.Namespace) -> Iterator[str]:
             yield f"{flag(name)} has no effect {reason}"
     if args.compressor and (value := optimizers.ignored_value(args.compressor)):
         yield f"--compressor {args.compressor} takes no value, so {value} has no effect"
+    if (
+        args.prox
+        and "adam" in args.optimizer
+        and Regulariser(args.prox).operator.scope != "element"
+    ):
+        yield f"--prox {args.prox} has no form in Adam's metric, so it is decoupled from the loss"
     if args.tuned and not settings.is_tuned(args):
         yield f"--tuned has no effect, as {args.optimizer} has not been tuned for this recipe"
     if (args.rounds or 1) > 1 and args.topology == "ring":

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 from torch_pdopt.recipes._command import flag
 from torch_pdopt.recipes._training.all_reduce import AllReduce, replicated
+from torch_pdopt.recipes._training.regularisers import Regulariser
 
 import torch_pdopt as pdopt
 from torch_pdopt import baselines, compress
@@ -40,6 +41,7 @@ _DECENTRALISED: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "pd-adam": pdopt.PDAdam,
     "zone-m": pdopt.ZONEM,
     "zone-s": pdopt.ZONES,
+    "nestt-g": pdopt.NESTTG,
     "dsgd": baselines.DSGD,
     "d2": baselines.D2,
     "gradient-tracking": baselines.GradientTracking,
@@ -48,6 +50,7 @@ ALL_REDUCE = tuple(
     hook + method for hook in ("ddp", "fp16", "powersgd", "quantized") for method in ("", "-adamw")
 )
 FROM_VALUES = ("zone-m", "zone-s")
+WITH_CLOSURE = (*FROM_VALUES, "nestt-g")
 NAMES = [*_DECENTRALISED, *ALL_REDUCE]
 
 _COMPRESSORS: dict[str, Callable[[str], compress.Compressor | None]] = {
@@ -107,6 +110,8 @@ def _keywords(optimizer: str) -> Collection[str]:
         return "momentum", "weight_decay", "centering", "deflation"
     if optimizer == "zone-s":
         return "mu", "samples", "seed", "module", "timeout"
+    if optimizer == "nestt-g":
+        return "seed", "timeout"
     is_pairwise = optimizer.startswith("pairwise")
     family = ["rounds", "interval", "delay", "step_in_backward"] if is_pairwise else ["one_peer"]
     common = "compressor", "topology", "compile", "timeout"
@@ -135,6 +140,7 @@ def in_use(args: argparse.Namespace, group: dict[str, Any]) -> dict[str, Any]:
     for setting, name in _FLAG_OF_SETTING.items():
         if setting in group and name not in unused:
             flags[name] = group[setting][0] if setting == "betas" else group[setting]
+    flags["prox"] = args.prox
     if args.bias_lr_factor != 1:
         flags["bias_lr_factor"] = args.bias_lr_factor
     return flags
@@ -155,16 +161,32 @@ def check(args: argparse.Namespace) -> None:
         raise ValueError(f"torch's {hook} hook needs real processes; use torchrun, not --simulate")
     if args.optimizer in FROM_VALUES and args.amp == "fp16":
         raise ValueError(f"{args.optimizer} has no gradients for --amp fp16 to scale; use bf16")
+    if args.optimizer == "nestt-g" and args.amp == "fp16":
+        raise ValueError("nestt-g cannot unscale the gradients of --amp fp16; use bf16")
+    if args.prox:
+        Regulariser(args.prox)
     if args.step_in_backward and args.amp == "fp16":
         raise ValueError("--step-in-backward cannot unscale the gradients of --amp fp16; use bf16")
 
 
 def _groups(args: argparse.Namespace, model: nn.Module) -> list[dict[str, Any]]:
-    """Centering and deflation leave vectors alone, so those may need a smaller rate."""
+    """Centering, deflation and ``--prox`` leave vectors alone, and those may get a smaller rate."""
     params = list(model.parameters())
-    if args.bias_lr_factor == 1:
+    if args.bias_lr_factor == 1 and not args.prox:
         return [{"params": params}]
-    return [{"params": [p for p in params if (p.ndim < 2) == vectors]} for vectors in (False, True)]
+    weights: dict[str, Any] = {"params": [param for param in params if param.ndim > 1]}
+    if args.prox and args.optimizer == "zone-s":
+        weights["prox"] = Regulariser(args.prox).for_a_sum(pdopt.agents.world_size())
+    elif args.prox:
+        weights["prox"] = Regulariser(args.prox).operator
+    return [weights, {"params": [param for param in params if param.ndim < 2]}]
+
+
+def _for_adams_prox(args: argparse.Namespace) -> dict[str, bool]:
+    """Adam's true metric, if the operator has a form for it."""
+    if not (args.prox and "adam" in args.optimizer):
+        return {}
+    return {"decoupled_prox": Regulariser(args.prox).operator.scope != "element"}
 
 
 def set_rate(args: argparse.Namespace, optimizer: torch.optim.Optimizer, lr: float) -> None:
@@ -173,7 +195,7 @@ def set_rate(args: argparse.Namespace, optimizer: torch.optim.Optimizer, lr: flo
 
 
 def _build_all_reduce(args: argparse.Namespace, model: nn.Module) -> Method:
-    settings = {"lr": args.lr, "weight_decay": args.weight_decay}
+    settings = {"lr": args.lr, "weight_decay": args.weight_decay, **_for_adams_prox(args)}
     if "adamw" in args.optimizer:
         method, settings["betas"] = "AdamW", (args.momentum, 0.999)
     else:
@@ -204,6 +226,7 @@ def build(args: argparse.Namespace, model: nn.Module) -> Method:
         args.lr,
         **{name: value for name, value in offered.items() if name in accepted},
         **_chosen(args),
+        **_for_adams_prox(args),
         model=model,
         timeout=args.timeout,
     )

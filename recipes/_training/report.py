@@ -95,11 +95,16 @@ class Report:
         between = (
             f"; the ranks' own models are {since} steps past their last round" if since else ""
         )
+        regularity = ""
+        if record["penalty"]:
+            regularity = f"objective {record['objective']:.4f}, {record['zeros']:.1%} zeros, "
+        if "stationarity" in record:
+            regularity += f"gap {record['stationarity']:.2g}, "
         self._bar.write(
             f"step {record['step']}: loss {record['loss']:.4f}, accuracy {record['accuracy']:.2%} "
             f"(worst rank {record['worst_accuracy']:.2%}), "
             f"test loss {record['test_loss']:.3f} (worst {record['worst_test_loss']:.3f}), "
-            f"{record['bytes_sent'] / 1e6:.1f} MB sent{between}"
+            f"{regularity}{record['bytes_sent'] / 1e6:.1f} MB sent{between}"
         )
         if self._board is not None:
             for name in record.keys() - {"step"}:

@@ -37,6 +37,7 @@ _MNIST = {
     "pd-adam": Row(_ADAM, _TUNED_ADAM),
     "zone-m": Row({"lr": 0.01, "dual": 0.1, "hidden": [16], **_STEP_FIRST, **_ESTIMATE}, {}),
     "zone-s": Row({"lr": 0.002, "hidden": [16], **_ESTIMATE, "samples": 32}, {}),
+    "nestt-g": Row({"lr": 0.05}),
     "pairwise-sgd": Row({}, {"lr": 0.1}),
     "pairwise-adamw": Row(_ADAM, _TUNED_ADAM),
     "ddp": Row({}, {"lr": 0.1}),
@@ -46,11 +47,11 @@ _MNIST = {
 _CIFAR = {
     "sppdm": Row(
         {"dual": 0.005, **_STEP_FIRST, **_CENTERED},
-        {"lr": 0.4, "bias_lr_factor": 0.1, **_SHAPED_MORE},
+        {"lr": 0.8, "bias_lr_factor": 0.05, **_SHAPED_MORE},
     ),
     "compressed-pd": Row(
         {"dual": 0.002, **_FOUR_BITS, **_CENTERED},
-        {"lr": 0.2, "momentum": 0.95, "mixing": 1.3, "bias_lr_factor": 0.15, **_SHAPED_MORE},
+        {"lr": 0.8, "momentum": 0.95, "mixing": 1.3, "bias_lr_factor": 0.15, **_SHAPED_MORE},
     ),
     "compressed-pd-paper": Row({}),
     "prox-gpda": Row(
@@ -61,6 +62,7 @@ _CIFAR = {
     "pd-adam": Row({"dual": 0.005, **_ADAM, **_CENTERED}),
     "zone-m": Row({"lr": 0.05, "dual": 0.1, "model": "small", **_STEP_FIRST, **_ESTIMATE}),
     "zone-s": Row({"lr": 0.005, "model": "small", **_ESTIMATE, "samples": 32}),
+    "nestt-g": Row({"lr": 0.05}),
     "pairwise-sgd": Row({}, {"lr": 0.3, "dual": 0.02, "deflation": 16}),
     "pairwise-adamw": Row(_ADAM),
     "ddp": Row({}, {"lr": 0.2, **_SHAPED}),
@@ -77,6 +79,7 @@ _LANGUAGE = {
     "pprox-pda": Row({**_SGD_ON_TEXT, "lr": 0.5, "dual": 0.02}),
     "zone-m": Row({**_SGD_ON_TEXT, "lr": 0.1, "dual": 0.1, **_STEP_FIRST, **_ESTIMATE}),
     "zone-s": Row({"lr": 0.01, **_ESTIMATE}),
+    "nestt-g": Row({"lr": 0.3}),
     "pairwise-sgd": Row(_SGD_ON_TEXT),
     "pairwise-adamw": Row({}, {"lr": 0.006, "deflation": 8}),
     "dsgd": Row(_SGD_ON_TEXT),
@@ -88,8 +91,9 @@ _LANGUAGE = {
 
 TABLE = {"mnist": _MNIST, "cifar": _CIFAR, "language": _LANGUAGE}
 
-_TUNED_FOR_A_TOPOLOGY: dict[tuple[str, str, str], Flags] = {
-    ("cifar", "sppdm", "complete"): {"lr": 0.8},
+_TUNED_FOR_AN_EXCHANGE: dict[tuple[str, str, str], Flags] = {
+    ("cifar", "sppdm", "complete"): {"bias_lr_factor": 0.1},
+    ("cifar", "sppdm", "compressed"): {"lr": 0.4, "bias_lr_factor": 0.1},
     ("cifar", "pairwise-sgd", "all"): {"dual": 0.05, "bias_lr_factor": 0.2, "centering": 0.98},
 }
 
@@ -110,8 +114,10 @@ def default(args: argparse.Namespace) -> Flags:
 
 
 def tuned(args: argparse.Namespace) -> Flags:
-    for_topology = _TUNED_FOR_A_TOPOLOGY.get((args.recipe, args.optimizer, args.topology), {})
-    flags = (_row(args).tuned or {}) | for_topology
+    is_compressed = args.compressor not in (None, "none")
+    flags = dict(_row(args).tuned or {})
+    for exchange in (args.topology, "compressed" if is_compressed else "whole"):
+        flags |= _TUNED_FOR_AN_EXCHANGE.get((args.recipe, args.optimizer, exchange), {})
     if not args.given.isdisjoint({"compressor", "one_peer"}):
         flags.pop("mixing", None)  # It was found for another exchange.
     return flags

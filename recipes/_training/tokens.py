@@ -127,3 +127,7 @@ class TokenFeed:
         for windows in self._test[which].split(_TEST_BATCH):
             if len(windows):
                 yield windows[:, :-1].long(), windows[:, 1:].long()
+
+    def whole_share(self) -> Iterator[tuple[Tensor, Tensor]]:
+        for windows in self._train.split(_TEST_BATCH):
+            yield windows[:, :-1].long(), windows[:, 1:].long()
