@@ -5,7 +5,8 @@ import math
 import numbers
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,10 @@ import networkx as nx
 import numpy as np
 import torch
 
-__all__ = ["NAMES", "Topology"]
+__all__ = ["NAMES", "FailingLinks", "Links", "Topology"]
+
+Links = Callable[[int], Container[tuple[int, int]] | Iterable[tuple[int, int]]]
+"""From a step, which counts from 1, to the pairs of ranks whose edge is up in that step."""
 
 
 def _lattice(size: int, periodic: bool) -> nx.Graph:
@@ -111,7 +115,9 @@ def _has_unequal_weights(graph: str | nx.Graph) -> bool:
 
 def _graph_edges(graph: nx.Graph, size: int) -> np.ndarray:
     if not isinstance(graph, nx.Graph):
-        raise TypeError(f"topology must be a name or a networkx.Graph, got {type(graph).__name__}")
+        raise TypeError(
+            f"topology must be a name, a networkx.Graph or a Topology, got {type(graph).__name__}"
+        )
     if graph.is_directed():
         raise ValueError("the topology is directed; pass graph.to_undirected()")
     if len(graph) != size:
@@ -167,6 +173,21 @@ class Topology:
         self.strengths: list[float] = np.bincount(
             ends, self.edge_weights.repeat(2), world_size
         ).tolist()
+
+    @classmethod
+    def of(
+        cls, graph: "str | nx.Graph | Topology", world_size: int, edge_weight: str | None = None
+    ) -> "Topology":
+        """Whatever a ``topology=`` argument may be, as a ``Topology`` of that size."""
+        if not isinstance(graph, Topology):
+            return cls(graph, world_size, edge_weight)
+        if graph.world_size != world_size:
+            raise ValueError(
+                f"the topology has {graph.world_size} nodes but the world size is {world_size}"
+            )
+        if edge_weight is not None:
+            raise ValueError("a Topology has its weights already; give edge_weight= to that")
+        return graph
 
     def __repr__(self) -> str:
         weights = (
@@ -275,3 +296,40 @@ class Topology:
     def signless_norm(self) -> float:
         """The largest eigenvalue of the signless Laplacian ``BᵀB``, where ``B = |A|``."""
         return float(torch.linalg.eigvalsh(self.laplacian().abs())[-1])
+
+
+@dataclass(frozen=True)
+class FailingLinks:
+    """For ``links=``: in each step, each edge is down with that probability, independently.
+
+    All ranks know which edges are down, so this is for studying unreliable links. It does not
+    survive a real outage.
+
+    Example::
+
+        optimizer = SPPDM(model.parameters(), lr=0.03, links=FailingLinks(0.2))
+        (0, 1) in FailingLinks(0.2)(step=7)  # whether that edge is up
+    """
+
+    probability: float
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.probability < 1:
+            raise ValueError(f"FailingLinks needs a probability in [0, 1), got {self.probability}")
+
+    def __call__(self, step: int) -> Container[tuple[int, int]]:
+        return _EdgesUp(self, step)
+
+
+@dataclass(frozen=True)
+class _EdgesUp:
+    """It can answer for any edge, and so needs no graph."""
+
+    links: FailingLinks
+    step: int
+
+    def __contains__(self, edge: Any) -> bool:
+        key = f"{self.links.seed} {self.step} {min(edge)} {max(edge)}"
+        draw = int.from_bytes(hashlib.blake2b(key.encode(), digest_size=8).digest()) / 2**64
+        return draw >= self.links.probability

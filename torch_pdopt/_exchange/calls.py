@@ -25,9 +25,11 @@ _CALLS = (
     "torch_state_dict()",
     "agents.gather()",
     "agents.average_()",
+    "the constructor of Neighbors",
+    "a step that compares the ranks' links",
     "a framework's set-up, save, load or evaluation",
 )
-FRAMEWORK = _CALLS[-1]
+NEIGHBORS, LINKS, FRAMEWORK = _CALLS[-3:]
 _REMEDY = (
     "To avoid a deadlock, all ranks must make that call after equally many steps. Do not put it "
     "under `if rank == 0`, and do not skip step() on a rank's own loss or gradient: to pass over a "

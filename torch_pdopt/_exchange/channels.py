@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
+from torch_pdopt._exchange.links import PeerSchedule
 from torch_pdopt._transport import Message
 from torch_pdopt.compress import Compressor
 
@@ -40,58 +41,81 @@ class Channel(Payload):
 
 
 class DenseChannel(Channel):
-    """Sends the vector itself. With one peer per step, all peers share one receive buffer.
-
-    Args:
-        due: if given, the vector goes to every neighbour, but only after the steps that it names.
-    """
+    """Sends the vector itself. With one peer per step, all peers share one receive buffer."""
 
     def __init__(
-        self,
-        source: Tensor,
-        allocate: Allocate,
-        neighbors: Sequence[int],
-        one_peer: bool = False,
-        due: Callable[[int], bool] | None = None,
+        self, source: Tensor, allocate: Allocate, neighbors: Sequence[int], one_peer: bool
     ) -> None:
-        self.source, self._due = source, due
+        self.source = source
         self._received = {p: allocate("from_peer" if one_peer else f"from_{p}") for p in neighbors}
 
     def pair(self, peer: int) -> tuple[Tensor, Tensor]:
         return self.source, self._received[peer]
 
     def remembered(self, active: Sequence[int]) -> Sequence[int]:
-        return active if self._due is None else list(self._received)
+        return active
 
     def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
-        peers = self.remembered(active) if self._due is None or self._due(step) else []
-        sends = [Message(peer, self.source) for peer in peers]
+        sends = [Message(peer, self.source) for peer in active]
+        return sends, [Message(peer, self._received[peer]) for peer in active]
+
+
+class OccasionalChannel(Channel):
+    """Sends the vector to every neighbour that it can reach, after the steps that are ``due``."""
+
+    def __init__(
+        self, source: Tensor, allocate: Allocate, schedule: PeerSchedule, due: Callable[[int], bool]
+    ) -> None:
+        self.source = source
+        self._schedule = schedule
+        self._due = due
+        # A neighbour whose link was down has an older value.
+        self._sent = {
+            peer: allocate(f"to_{peer}") if schedule.has_links else source
+            for peer in schedule.neighbors
+        }
+        self._received = {peer: allocate(f"from_{peer}") for peer in schedule.neighbors}
+
+    def pair(self, peer: int) -> tuple[Tensor, Tensor]:
+        return self._sent[peer], self._received[peer]
+
+    def remembered(self, active: Sequence[int]) -> Sequence[int]:
+        return self._schedule.neighbors
+
+    def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
+        peers = self._schedule.reachable(self._schedule.neighbors, step) if self._due(step) else []
+        sends = [Message(peer, self._sent[peer].copy_(self.source)) for peer in peers]
         return sends, [Message(peer, self._received[peer]) for peer in peers]
 
 
 class CompressedChannel(Channel):
     """Sends ``C(x − x̂)``; sender and receivers add the same decoded values to their ``x̂``.
 
-    With one peer per step the neighbours hear different messages, so each has its own ``x̂``.
+    Args:
+        per_edge: whether the neighbours hear different messages, so that each needs its own ``x̂``.
     """
 
     def __init__(
         self,
         source: Tensor,
         allocate: Allocate,
-        neighbors: Sequence[int],
-        one_peer: bool,
+        schedule: PeerSchedule,
+        per_edge: bool,
         compressor: Compressor,
     ) -> None:
         self.source = source
         self._compressor = compressor
-        self._own = {p: allocate(f"to_{p}" if one_peer else "to_all") for p in neighbors}
-        self._theirs = {p: allocate(f"from_{p}") for p in neighbors}
+        self._per_edge = per_edge
+        self._own = {p: allocate(f"to_{p}" if per_edge else "to_all") for p in schedule.neighbors}
+        self._theirs = {p: allocate(f"from_{p}") for p in schedule.neighbors}
         size = compressor.message_bytes(source.numel(), source.dtype)
-        self._outgoing, *self._incoming = (
-            _device.zeros(size, torch.uint8, source.device)
-            for _ in range(2 if one_peer else 1 + len(neighbors))
-        )
+
+        def buffers(count: int) -> list[Tensor]:
+            return [_device.zeros(size, torch.uint8, source.device) for _ in range(count)]
+
+        most_peers = max(map(len, schedule.turns))
+        self._outgoing = buffers(most_peers if per_edge else 1)
+        self._incoming = buffers(most_peers)
 
     def pair(self, peer: int) -> tuple[Tensor, Tensor]:
         return self._own[peer], self._theirs[peer]
@@ -100,10 +124,10 @@ class CompressedChannel(Channel):
         return list(self._theirs)
 
     def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
-        if active:
-            self._compressor.encode_change(self.source, self._own[active[0]], self._outgoing, step)
-        sends = [Message(peer, self._outgoing) for peer in active]
-        return sends, list(map(Message, active, self._incoming))
+        for peer, message in zip(active, self._outgoing, strict=False):
+            self._compressor.encode_change(self.source, self._own[peer], message, step)
+        outgoing = self._outgoing if self._per_edge else self._outgoing * len(active)
+        return list(map(Message, active, outgoing)), list(map(Message, active, self._incoming))
 
     def absorb(self, active: Sequence[int], step: int) -> None:
         for peer, message in zip(active, self._incoming, strict=False):

@@ -9,9 +9,9 @@ from torch_pdopt._exchange.channels import Channel, Payload
 from torch_pdopt._exchange.collectives import digest
 from torch_pdopt._exchange.communicator import Communicator
 from torch_pdopt._exchange.headers import Headers, HeaderTrade
+from torch_pdopt._exchange.links import PeerSchedule
 from torch_pdopt._profiling import span
 from torch_pdopt._transport import Message, Transfer
-from torch_pdopt.topology import Topology
 
 
 class OverlappedExchange:
@@ -22,18 +22,12 @@ class OverlappedExchange:
     """
 
     def __init__(
-        self,
-        comm: Communicator,
-        topology: Topology,
-        one_peer: bool,
-        deferred: _device.DeferredChecks,
+        self, comm: Communicator, schedule: PeerSchedule, deferred: _device.DeferredChecks
     ) -> None:
-        self._comm, self._deferred = comm, deferred
-        rank = comm.transport.rank
-        self.neighbors = topology.neighbors(rank)
-        self._schedule = [self.neighbors]
-        if one_peer:
-            self._schedule = [[] if p is None else [p] for p in topology.partners(rank)]
+        self._comm = comm
+        self._deferred = deferred
+        self.schedule = schedule
+        self.neighbors = schedule.neighbors
         self._pending: tuple[int, HeaderTrade, Transfer | None] | None = None
 
     def reset(self, payloads: Sequence[Payload], layout: int, groups: int) -> None:
@@ -54,7 +48,7 @@ class OverlappedExchange:
 
     def active(self, step: int) -> list[int]:
         """The peers in the round that follows ``step``."""
-        return self._schedule[step % len(self._schedule)]
+        return self.schedule.reachable(self.schedule.in_turn(step), step)
 
     def handshake(self, step: int, proposals: list[float]) -> None:
         """Make every pair exact, sending whole vectors only where the two ends differ."""

@@ -90,7 +90,7 @@ class PairwiseSGD(PairwiseOptimizer):
         prox: one of ``prox``, or a callable. It must be the same on all ranks.
         topology: a graph as for ``GraphOptimizer``; or ``"all"``, for ``p = x_i − x̄`` at under
             twice the bytes. That is more accurate, but waits for the slowest rank.
-        model, compile, process_group, timeout, sync_init: see ``GraphOptimizer``.
+        links, model, compile, process_group, timeout, sync_init: see ``GraphOptimizer``.
             With ``fully_shard`` or DDP inside each node, ``process_group`` is the dimension of
             the device mesh that runs between the nodes.
 

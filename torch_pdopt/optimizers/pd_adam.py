@@ -13,7 +13,7 @@ from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.overlapped.rules import Edge
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.bucket import Bucket
-from torch_pdopt._exchange.channels import Channel, DenseChannel
+from torch_pdopt._exchange.channels import Channel, OccasionalChannel
 from torch_pdopt.prox import ProxFunction
 
 
@@ -90,10 +90,10 @@ class PDAdam(GraphOptimizer):
 
     def _open_channels(self, bucket: Bucket) -> list[Channel]:
         eps = self.param_groups[bucket.group]["eps"]
-        scales = DenseChannel(
+        scales = OccasionalChannel(
             bucket.replica_buffer("scale", initial=lambda flat: flat.fill_(eps)),
             lambda suffix: bucket.replica_buffer(f"scale_{suffix}"),
-            self._exchange.neighbors,
+            self._exchange.schedule,
             due=partial(_scale_is_due, bucket.joined),
         )
         return [*super()._open_channels(bucket), scales]

@@ -25,6 +25,7 @@ from torch_pdopt._core.state import serialization
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange import calls, collectives
 from torch_pdopt._exchange.communicator import Communicator, Stats
+from torch_pdopt._exchange.links import PeerSchedule
 from torch_pdopt._flat import Gradients, is_sharded
 from torch_pdopt._transport import Group, PeerError, Transport, connect
 from torch_pdopt.prox import ProxFunction
@@ -65,6 +66,7 @@ class DecentralizedOptimizer(SavingOptimizer):
     _idle_steps = 0
     _before_step: Callable[[], None] | None = None
     _error_after_step: Exception | None = None
+    _peer_schedule = PeerSchedule([[]])
     _unmanaged: unmanaged.UnmanagedWeights | None = None
 
     def __init__(
@@ -124,6 +126,7 @@ class DecentralizedOptimizer(SavingOptimizer):
         self.param_groups[0][serialization.KEY] = None
         self._lay_out(self._trainable_now())
         self._transport.recent_queues.append(queues)
+        self._peer_schedule.prepare(self._transport, 1, self._collective)
 
     def _join_live_optimizers(self) -> None:
         for older in self._live:
@@ -306,6 +309,7 @@ class DecentralizedOptimizer(SavingOptimizer):
             made, self._lazy = [p for p in self._lazy if p not in self._local_params], []
             collectives.broadcast_(self._transport, made)
         self._refresh(self._trainable_now())
+        self._peer_schedule.prepare(self._transport, self._steps + 1, self._collective)
         if self._transport.world_size > 1:
             self._ownership.renew(self._shared_params)
         self._loaded_extras = None
@@ -352,6 +356,7 @@ class DecentralizedOptimizer(SavingOptimizer):
             "method": self._method,
             **self._network(),
             "sync_init": str(bool(self._sync_init)),
+            "whether links= is given": str(self._peer_schedule.has_links),
             "compile": str(self._compiled),
             **inspection.describe_parameters(self.param_groups, self._trainable_now()),
             **inspection.describe_settings(self.param_groups[first_new_group:], shared),

@@ -28,19 +28,21 @@ from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.bucket import Bucket, State
 from torch_pdopt._exchange.channels import Channel, CompressedChannel, DenseChannel
 from torch_pdopt._exchange.edges import PairMean
+from torch_pdopt._exchange.links import PeerSchedule
 from torch_pdopt._exchange.overlapped import OverlappedExchange
 from torch_pdopt._flat import Gradients, Packing
 from torch_pdopt.compress import Compressor
 from torch_pdopt.compress._base import is_coarse, require_compressor
 from torch_pdopt.estimators import Estimator
 from torch_pdopt.prox import ProxFunction
-from torch_pdopt.topology import Topology
+from torch_pdopt.topology import Links, Topology
 
 
 class GraphOptions(DecentralizedOptions, total=False):
     """The keywords of every graph optimizer; see ``GraphOptimizer``."""
 
-    topology: "str | nx.Graph"
+    topology: "str | nx.Graph | Topology"
+    links: Links | None
     edge_weight: str | None
     one_peer: bool
     compressor: Compressor | None
@@ -53,8 +55,10 @@ class GraphOptimizer(DecentralizedOptimizer):
     """The base class of the optimizers whose exchange runs behind the next forward and backward.
 
     Keyword Args:
-        topology: one of ``topology.NAMES`` (default ``"ring"``), or a ``networkx.Graph`` whose
-            nodes map to ranks in sorted order.
+        topology: one of ``topology.NAMES`` (default ``"ring"``), a ``topology.Topology``, or a
+            ``networkx.Graph`` whose nodes map to ranks in sorted order.
+        links: a function from the step, which counts from 1, to the edges that carry that step's
+            messages. All ranks need the same, such as ``topology.FailingLinks``.
         edge_weight: the attribute of that graph's edges which says how strongly each one pulls.
         one_peer: talk to one neighbour per step, taking them in turn.
         compressor: one of ``compress``, to send compressed changes instead of whole models.
@@ -81,6 +85,10 @@ class GraphOptimizer(DecentralizedOptimizer):
         if defaults.get("centering") == 0:  # States that were saved without the key must still fit.
             del defaults["centering"]
         super().__init__(params, defaults, **options)
+        if self._peer_schedule.has_links:
+            heaviest = self._topology.one_peer_weight if self._one_peer else self._heaviest_edge()
+            for now in self._coefficients():
+                stability.warn_of_resonance(now, heaviest, self._peer_schedule.share_down)
 
     @classmethod
     def _from_paper(
@@ -130,7 +138,8 @@ class GraphOptimizer(DecentralizedOptimizer):
 
     def _configure(
         self,
-        topology: "str | nx.Graph" = "ring",
+        topology: "str | nx.Graph | Topology" = "ring",
+        links: Links | None = None,
         edge_weight: str | None = None,
         one_peer: bool = False,
         compressor: Compressor | None = None,
@@ -143,13 +152,13 @@ class GraphOptimizer(DecentralizedOptimizer):
                 f"estimator must be an estimators.Estimator instance, got {estimator!r}"
             )
         self._method += ".from_paper" if self._form.from_paper else ""
-        self._topology = Topology(topology, self._transport.world_size, edge_weight)
+        self._topology = Topology.of(topology, self._transport.world_size, edge_weight)
         self._one_peer, self._compiled = bool(one_peer), bool(compile)
         self._weights = self._weigh_edges()
         self._compressor, self._estimator = require_compressor(compressor), estimator
-        self._exchange = OverlappedExchange(
-            self._comm, self._topology, self._one_peer, self._deferred
-        )
+        rank = self._transport.rank
+        self._peer_schedule = PeerSchedule.on_graph(self._topology, rank, self._one_peer, links)
+        self._exchange = OverlappedExchange(self._comm, self._peer_schedule, self._deferred)
         self._overlap = self._form.overlap if overlap is None else bool(overlap)
         if self._overlap != self._form.overlap:
             self._require_choice_of_order()
@@ -244,9 +253,10 @@ class GraphOptimizer(DecentralizedOptimizer):
         payloads = [*chain.from_iterable(self._channels.values()), *self._sketches.values()]
         messages = self._digest_messages((b, block) for b in self._channels for block in b.blocks)
         self._exchange.reset(payloads, messages, len(self.param_groups))
-        # A state from the other order has heard other vectors, so it needs a new handshake.
-        order = [] if self._overlap == self._form.overlap else [self._overlap]
-        self._layout = self._digest_layout(*order)
+        # In the other order, or without links, a state has heard other vectors. It then needs a
+        # new handshake. Older digests have no number for either.
+        variants = [self._overlap != self._form.overlap, self._peer_schedule.has_links]
+        self._layout = self._digest_layout(*(n for n, is_on in enumerate(variants) if is_on))
         self._handshake_done = False
 
     def _allocate_preconditioner(self, bucket: Bucket) -> None:
@@ -275,11 +285,12 @@ class GraphOptimizer(DecentralizedOptimizer):
         def allocate(suffix: str) -> Tensor:
             return bucket.replica_buffer(f"{name}_{suffix}")
 
-        common = (bucket.buffer(name), allocate, self._exchange.neighbors, self._one_peer)
+        source, schedule = bucket.buffer(name), self._peer_schedule
         if self._compressor is None:
-            return DenseChannel(*common)
+            return DenseChannel(source, allocate, schedule.neighbors, self._one_peer)
         compressor = self._compressor.compiled() if self._compiled else self._compressor
-        return CompressedChannel(*common, compressor)
+        per_edge = self._one_peer or schedule.has_links
+        return CompressedChannel(source, allocate, schedule, per_edge, compressor)
 
     def _prepare_step(self) -> None:
         if self._swap is not None:
@@ -399,6 +410,13 @@ class GraphOptimizer(DecentralizedOptimizer):
             heaviest = float(topology.edge_weights.max(initial=0))
             return {peer: topology.one_peer_weight * (a / heaviest) for peer, a in given.items()}
         return given if self._form.from_paper else {p: topology.weight(rank, p) for p in given}
+
+    def _heaviest_edge(self) -> float:
+        """The largest ``w_ij`` in the whole graph, so that all ranks come to one verdict."""
+        if self._form.from_paper:
+            return float(self._topology.edge_weights.max(initial=0))
+        edges = self._topology.edges.tolist()
+        return max((self._topology.weight(low, high) for low, high in edges), default=0.0)
 
     def _edges(self, bucket: Bucket, step: int) -> list[Edge]:
         """The edges of the round that followed ``step``."""

@@ -26,17 +26,18 @@ class Sketch(Payload):
     def learns(self, step: int) -> bool:
         return RoundSchedule(len(self._partners)).learns(step, self._joined)
 
-    def _peer_after(self, step: int) -> int | None:
-        return self._partners[step % len(self._partners)] if self.learns(step) else None
+    def _peer_after(self, step: int, active: Sequence[int]) -> int | None:
+        peer = self._partners[step % len(self._partners)]
+        return peer if self.learns(step) and peer in active else None
 
     def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
-        if (peer := self._peer_after(step)) is None:
+        if (peer := self._peer_after(step, active)) is None:
             return [], []
         self._trade.encode(self._directions.sketch)
         return [Message(peer, self._trade.own)], [Message(peer, self._trade.theirs)]
 
     def absorb(self, active: Sequence[int], step: int) -> None:
-        if self._peer_after(step) is not None:
+        if self._peer_after(step, active) is not None:
             self._trade.apply()
         if self.learns(step):
             self._directions.renew()

@@ -1,10 +1,12 @@
-"""The settings under which ``overlap=False`` would drive the ranks apart.
+"""The settings under which ``overlap=False``, or failing links, would drive the ranks apart.
 
-Take a disagreement along an eigenvector of the mixing Laplacian, whose eigenvalue is ``λ``. Where
-the loss is flat, it dies out only if ``mixing·λ·(1 + 2η + r/2) < 2 + 2η``. Here ``η`` is the
-momentum, and ``r = dual·(1 − η)``. Since ``dual`` is at most 1, ``mixing·λ = 4/3`` is the limit
-that holds for all of them.
+With ``overlap=False``, take a disagreement along an eigenvector of the mixing Laplacian, whose
+eigenvalue is ``λ``. Where the loss is flat, it dies out only if ``mixing·λ·(1 + 2η + r/2) < 2 +
+2η``. Here ``η`` is the momentum, and ``r = dual·(1 − η)``. Since ``dual`` is at most 1, ``mixing·λ
+= 4/3`` is the limit that holds for all of them.
 """
+
+import warnings
 
 from torch_pdopt._core.overlapped.coefficients import Coefficients
 from torch_pdopt.compress import Compressor
@@ -12,6 +14,7 @@ from torch_pdopt.compress._base import is_coarse
 from torch_pdopt.topology import Topology
 
 _ROUNDING = 1e-9
+_RESONANCE = 0.7  # On a ring, SPPDM begins to suffer at 0.75.
 
 
 def require_fine_compressor(compressor: Compressor | None) -> None:
@@ -37,4 +40,15 @@ def require_stable(
         raise ValueError(
             f"overlap=False is unstable with mixing={now.mixing:g} {cause}; use at most "
             f"{int((limit + _ROUNDING) * 1000) / 1000:g}"
+        )
+
+
+def warn_of_resonance(now: Coefficients, edge_weight: float, share_down: float) -> None:
+    """Links that fail at random shake the look-ahead point, which only ``1 − η`` damps."""
+    if now.lookahead and edge_weight * now.mixing * share_down > _RESONANCE * (1 - now.lookahead):
+        safe = _RESONANCE * (1 - now.lookahead) / (edge_weight * share_down)
+        warnings.warn(
+            f"with {share_down:.0%} of the links down, a momentum of {now.lookahead:g} can "
+            f"resonate and diverge; lower it, or use a mixing below {safe:.2g} and a smaller dual",
+            stacklevel=2,
         )

@@ -13,6 +13,7 @@ from torch_pdopt._core.pairwise.round import ChunkTrades, Round
 from torch_pdopt._core.schedule import RoundSchedule
 from torch_pdopt._exchange.communicator import Communicator
 from torch_pdopt._exchange.headers import Headers, HeaderTrade
+from torch_pdopt._exchange.links import PeerSchedule
 from torch_pdopt._exchange.trade import MeanTrade, Trade, WeightTrade
 from torch_pdopt.compress import Compressor
 
@@ -40,7 +41,7 @@ class Exchange(ABC):
     """Opens rounds, and holds what lasts from one to the next. A subclass supplies the trades.
 
     Args:
-        partners: this rank's peers in each matching.
+        partners: this rank's peers in each matching, and their links.
 
     Attributes:
         peers: all the ranks that this one talks to.
@@ -52,12 +53,12 @@ class Exchange(ABC):
         comm: Communicator,
         deferred: _device.DeferredChecks,
         compressor: Compressor | None,
-        partners: Sequence[list[int]],
+        partners: PeerSchedule,
         schedule: RoundSchedule,
     ) -> None:
         self._comm, self._deferred, self._compressor = comm, deferred, compressor
         self._partners, self.schedule = partners, schedule
-        self.peers = sorted({peer for peers in partners for peer in peers})
+        self.peers = partners.neighbors
         self._layout: int | None = None
         self.release()
 
@@ -89,7 +90,7 @@ class Exchange(ABC):
         return self._headers.handshake(peers, step, proposals, values=0, during=step)
 
     def _peers_in(self, number: int) -> list[int]:
-        return self._partners[(number - 1) % len(self._partners)]
+        return self._partners.in_turn(number - 1)
 
     def needs_handshake(self, number: int) -> bool:
         """Whether opening that round waits for the peers."""
@@ -98,7 +99,8 @@ class Exchange(ABC):
 
     def open(self, step: int, number: int, proposals: list[float]) -> Round | None:
         """Begin a round, unless this rank sits it out. ``proposals`` are its dual steps."""
-        if not (peers := self._peers_in(number)):
+        peers = self._partners.reachable(self._peers_in(number), step)
+        if not peers:
             return None
         if self.needs_handshake(number):
             header = self._handshake(self.header_peers(peers), step, proposals)

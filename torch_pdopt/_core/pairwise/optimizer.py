@@ -29,12 +29,13 @@ from torch_pdopt._core.settings import Settings, counted
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._core.state.torch_format import to_torch
 from torch_pdopt._exchange import collectives
+from torch_pdopt._exchange.links import PeerSchedule
 from torch_pdopt._flat import Packing, is_sharded, local
 from torch_pdopt._plain import dumps, loads
 from torch_pdopt.compress import Compressor, Quantize, Sign
 from torch_pdopt.compress._base import is_coarse, require_compressor
 from torch_pdopt.prox import ProxFunction
-from torch_pdopt.topology import Topology
+from torch_pdopt.topology import Links, Topology
 
 _FOUR_BITS = Quantize(4)
 _SMALLEST_CHUNK = 1 << 20
@@ -51,7 +52,8 @@ class PairwiseOptions(DecentralizedOptions, total=False):
     interval: int
     delay: int
     compressor: Compressor | None
-    topology: "str | nx.Graph"
+    topology: "str | nx.Graph | Topology"
+    links: Links | None
     prox: ProxFunction | None
     compile: bool
     step_in_backward: bool
@@ -128,21 +130,20 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         interval: int = 1,
         delay: int = 0,
         compressor: Compressor | None = _FOUR_BITS,
-        topology: "str | nx.Graph" = "ring",
+        topology: "str | nx.Graph | Topology" = "ring",
+        links: Links | None = None,
         compile: bool = False,
         step_in_backward: bool = False,
     ) -> None:
         self._compressor, self._compiled = require_compressor(compressor), bool(compile)
-        rank, size = self._transport.rank, self._transport.world_size
-        kind: type[Exchange]
-        if with_all := isinstance(topology, str) and topology == "all":
-            kind, self._topology = AllRanksExchange, topology
-            partners = [[peer for peer in range(size) if peer != rank]]
+        with_all = isinstance(topology, str) and topology == "all"
+        kind: type[Exchange] = AllRanksExchange if with_all else NeighborExchange
+        if with_all:
+            self._meet_all(links)
         else:
-            kind, self._topology = NeighborExchange, repr(graph := Topology(topology, size))
-            partners = [[] if peer is None else [peer] for peer in graph.partners(rank)]
+            self._meet_in_turn(topology, links)
         self._schedule = RoundSchedule(
-            len(partners),
+            len(self._peer_schedule.turns),
             counted("rounds", rounds),
             counted("interval", interval),
             with_all,
@@ -151,8 +152,10 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         )
         if delay and step_in_backward:
             raise ValueError("delay= already hides the exchange; drop step_in_backward=True")
-        self._exchange = kind(self._comm, self._deferred, compressor, partners, self._schedule)
-        self._rule = self._rule_class(self._schedule, size)
+        self._exchange = kind(
+            self._comm, self._deferred, compressor, self._peer_schedule, self._schedule
+        )
+        self._rule = self._rule_class(self._schedule, self._transport.world_size)
         self._portable_state = ("point", *self._rule.buffers, "sketch")
         self._in_backward = bool(step_in_backward)
         self._backward = backward.BackwardStepper(self, self._comm, self._deferred)
@@ -164,6 +167,20 @@ class PairwiseOptimizer(DecentralizedOptimizer):
                 f"{compressor}; use Quantize with 3 bits or more, and interval= to send less",
                 stacklevel=2,
             )
+
+    def _meet_all(self, links: Links | None) -> None:
+        if links is not None:
+            raise ValueError("topology='all' is no graph, and has no links= to fail")
+        others = [r for r in range(self._transport.world_size) if r != self._transport.rank]
+        self._topology = "all"
+        self._peer_schedule = PeerSchedule([others])
+
+    def _meet_in_turn(self, topology: "str | nx.Graph | Topology", links: Links | None) -> None:
+        graph = Topology.of(topology, self._transport.world_size)
+        if (graph.edge_weights != 1).any():
+            raise ValueError(f"{self._method} always meets half way, and takes no edge weights")
+        self._topology = repr(graph)
+        self._peer_schedule = PeerSchedule.on_graph(graph, self._transport.rank, True, links)
 
     def _trade_interval(self) -> int:
         """The rounds between two trades of the rule's traded buffer."""
