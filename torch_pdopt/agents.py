@@ -1,7 +1,7 @@
-"""The rank, the world size and two collectives, under ``torchrun``, ``simulate`` or ``python``.
+"""The rank, two collectives and the neighbours, under ``torchrun``, ``simulate`` or ``python``.
 
-They are for setting up and for metrics. Under ``torchrun`` the first call joins the job if no
-process group exists yet: with NCCL if each rank has its own GPU, and with gloo otherwise.
+The collectives are for setting up and for metrics. Under ``torchrun`` the first call joins the job
+if there is no process group: with NCCL if each rank has its own GPU, and with gloo otherwise.
 """
 
 from collections.abc import Sequence
@@ -10,10 +10,11 @@ from typing import TypeVar
 from torch import Tensor
 
 from torch_pdopt._exchange import calls, collectives
+from torch_pdopt._exchange.neighbors import Neighbors
 from torch_pdopt._transport import connect
 from torch_pdopt._transport.launch import place_of_loader_worker
 
-__all__ = ["average_", "gather", "rank", "world_size"]
+__all__ = ["Neighbors", "average_", "gather", "rank", "world_size"]
 
 Value = TypeVar("Value")
 

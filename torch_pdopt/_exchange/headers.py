@@ -78,7 +78,12 @@ class Headers:
     ) -> None:
         self._comm, self._deferred, self._layout = comm, deferred, layout
         self._rank = comm.transport.rank
-        comm.queues.header_bytes = (_PROPOSALS + groups) * torch.float64.itemsize
+        comm.queues.header_bytes = self.size(groups)
+
+    @staticmethod
+    def size(groups: int) -> int:
+        """Of one header, in bytes."""
+        return (_PROPOSALS + groups) * torch.float64.itemsize
 
     def _header(self, step: int, proposals: list[float], values: int) -> Tensor:
         numbers = [step, self._layout, values, *proposals]
@@ -125,17 +130,23 @@ class Headers:
             raise self._comm.transport.explain(failure, step)
         if header[_STEP] != step:
             calls.refuse_notice(self._comm.transport, peer, step, struct.pack("<2d", *header[:2]))
-            problem = (
-                f"rank {peer} has taken {header[_STEP]:.0f} steps but rank {self._rank} has taken "
-                f"{step}; every rank must build and step its optimizers in the same order"
-            )
+            problem = self._out_of_step(peer, step, int(header[_STEP]))
         elif header[_LAYOUT] != self._layout or ordinary != (header[_VALUES] == _ORDINARY):
-            problem = (
-                f"rank {peer} and rank {self._rank} no longer train the same parameters after step "
-                f"{step}; freeze, unfreeze, cast, move or reset them, or change their deflation, "
-                "at the same step on every rank"
-            )
+            problem = self._unlike_layout(peer, step)
         else:
             return
         self._comm.transport.publish_error(problem)  # Other ranks may be waiting for this one.
         raise PeerError(problem)
+
+    def _out_of_step(self, peer: int, step: int, theirs: int) -> str:
+        return (
+            f"rank {peer} has taken {theirs} steps but rank {self._rank} has taken {step}; every "
+            "rank must build and step its optimizers in the same order"
+        )
+
+    def _unlike_layout(self, peer: int, step: int) -> str:
+        return (
+            f"rank {peer} and rank {self._rank} no longer train the same parameters after step "
+            f"{step}; freeze, unfreeze, cast, move or reset them, or change their deflation, "
+            "at the same step on every rank"
+        )

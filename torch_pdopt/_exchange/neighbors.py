@@ -1,0 +1,244 @@
+"""The exchange with a rank's neighbours, for methods that users write themselves."""
+
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
+from datetime import timedelta
+from typing import Literal, overload
+
+import networkx as nx
+import torch
+from torch import Tensor
+
+from torch_pdopt import _device
+from torch_pdopt._exchange import calls, collectives
+from torch_pdopt._exchange.communicator import Communicator, Stats
+from torch_pdopt._exchange.headers import Headers
+from torch_pdopt._exchange.links import PeerSchedule
+from torch_pdopt._transport import Group, Message, connect
+from torch_pdopt.topology import Links, Topology
+
+Received = dict[int, list[Tensor]]
+_KINDS_SHOWN = 4
+
+
+class _Packing:
+    """Where each of some tensors lies in one message."""
+
+    def __init__(self, tensors: list[Tensor]) -> None:
+        self.kinds = _kinds_of(tensors)
+        self.device = tensors[0].device
+        self.digest = collectives.digest([repr([kind[:2] for kind in self.kinds]).encode()])
+        self._spans = []
+        self._size = 0
+        for tensor in tensors:
+            start = self._size + -self._size % tensor.itemsize
+            self._size = start + tensor.nbytes
+            self._spans.append(slice(start, self._size))
+
+    def new_message(self) -> tuple[Tensor, list[Tensor]]:
+        """Its bytes, and views of them in the tensors' shapes."""
+        message = torch.empty(self._size, dtype=torch.uint8, device=self.device)
+        places = zip(self._spans, self.kinds, strict=True)
+        return message, [
+            message[span].view(dtype).view(shape) for span, (shape, dtype, _) in places
+        ]
+
+    def __str__(self) -> str:
+        shown = [f"{dtype} {shape}" for shape, dtype, _ in self.kinds[:_KINDS_SHOWN]]
+        rest = len(self.kinds) - len(shown)
+        return ", ".join(shown) + (f" and {rest} more" if rest else "")
+
+
+def _kinds_of(tensors: list[Tensor]) -> list[tuple[tuple[int, ...], torch.dtype, torch.device]]:
+    return [(tuple(tensor.shape), tensor.dtype, tensor.device) for tensor in tensors]
+
+
+class _TensorHeaders(Headers):
+    def __init__(
+        self, comm: Communicator, deferred: _device.DeferredChecks, packing: _Packing
+    ) -> None:
+        super().__init__(comm, deferred, packing.digest, groups=0)
+        self._packing = packing
+
+    def _out_of_step(self, peer: int, step: int, theirs: int) -> str:
+        return (
+            f"rank {peer} is in exchange {theirs} but rank {self._rank} is in {step}; every rank "
+            "must exchange equally often"
+        )
+
+    def _unlike_layout(self, peer: int, step: int) -> str:
+        return (
+            f"the tensors of rank {peer} and rank {self._rank} differ in shape or dtype in "
+            f"exchange {step}; rank {self._rank} has {self._packing}"
+        )
+
+
+class Exchange:
+    """An exchange in flight."""
+
+    def __init__(self, finish: Callable[[], None], received: Received) -> None:
+        self._finish: Callable[[], None] | None = finish
+        self._received = received
+
+    def wait(self) -> Received:
+        """Each neighbour's tensors, by rank."""
+        if self._finish is not None:
+            self._finish()
+            self._finish = None
+        return self._received
+
+
+class Neighbors:
+    """Sends tensors to this rank's neighbours, for a method of your own.
+
+    All ranks must build it together, and then exchange equally often. The tensors of one call
+    travel as one message. A silent peer raises ``PeerError``, and so does one whose tensors differ
+    in shape or dtype.
+
+    Args:
+        topology, links, process_group, timeout: see ``GraphOptimizer``.
+
+    Attributes:
+        ranks: the neighbours, in increasing order.
+        weights: each neighbour's share in ``average_``. The rest is this rank's own.
+        stats: this rank's ``bytes_sent`` and ``wait_seconds``.
+        step: the exchanges so far, which ``links`` goes by. Restore it when you resume.
+
+    Example::
+
+        neighbors = Neighbors("ring")
+        neighbors.average_(model.parameters())
+    """
+
+    def __init__(
+        self,
+        topology: "str | nx.Graph | Topology" = "ring",
+        *,
+        links: Links | None = None,
+        process_group: Group = None,
+        timeout: float | timedelta | None = None,
+    ) -> None:
+        transport = calls.announce(connect(process_group), calls.NEIGHBORS)
+        with collectives.raise_on_all_ranks(transport):
+            seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
+            if seconds is not None and not seconds > 0:
+                raise ValueError(f"timeout must be positive, got {timeout}")
+            graph = Topology.of(topology, transport.world_size)
+            self._schedule = PeerSchedule.on_graph(graph, transport.rank, False, links)
+        facts = {"topology": repr(graph), "whether links= is given": str(links is not None)}
+        collectives.require_agreement(transport, facts)
+        collectives.open_stream(transport)
+        self.ranks = list(self._schedule.neighbors)
+        self.weights = {peer: graph.weight(transport.rank, peer) for peer in self.ranks}
+        self.stats = Stats()
+        self.step = 0
+        self._transport = transport
+        self._comm = Communicator(transport, self.stats)
+        self._comm.queues.stream = transport.stream
+        self._comm.queues.peers = self._schedule.neighbors
+        self._comm.queues.header_bytes = Headers.size(groups=0)
+        transport.prepare(transport.control_device, self.ranks)
+        transport.recent_queues.append(self._comm.queues)
+        self._schedule.prepare(transport, 1, self._collective)
+        transport.timeout = seconds or transport.timeout
+        self._deferred = _device.DeferredChecks(transport.timeout)
+        self._packing: _Packing | None = None
+        self._agreed_with: dict[int, int] = {}
+        self._in_flight: Exchange | None = None
+        self._reused: dict[int, tuple[Tensor, list[Tensor]]] = {}
+
+    @overload
+    def exchange(self, tensors: Iterable[Tensor], async_op: Literal[False] = False) -> Received: ...
+
+    @overload
+    def exchange(self, tensors: Iterable[Tensor], async_op: Literal[True]) -> Exchange: ...
+
+    def exchange(self, tensors: Iterable[Tensor], async_op: bool = False) -> Received | Exchange:
+        """Send ``tensors`` to each neighbour whose link is up, and return theirs by rank.
+
+        With ``async_op`` it returns a handle, whose ``wait()`` gives the same. You may change
+        ``tensors`` meanwhile. The call itself waits only for an earlier exchange, and once for the
+        neighbours whenever the shapes are new.
+        """
+        started = self._start(_listed(tensors), reuses_memory=False)
+        return started if async_op else started.wait()
+
+    @torch.no_grad()
+    def average_(self, tensors: Iterable[Tensor]) -> None:
+        """``x ← x + Σ_j weights[j]·(x_j − x)``, over the neighbours whose link is up."""
+        tensors = _listed(tensors)
+        if not all(tensor.is_floating_point() or tensor.is_complex() for tensor in tensors):
+            raise TypeError("average_ needs floating-point tensors; exchange() takes any")
+        received = self._start(tensors, reuses_memory=True).wait()
+        # The neighbours join a running mean one by one, which takes one pass for each.
+        share = 1 - sum(self.weights[peer] for peer in received)
+        for peer, theirs in received.items():
+            share += self.weights[peer]
+            torch._foreach_lerp_(tensors, theirs, self.weights[peer] / share)
+
+    def _collective(self, call: str) -> AbstractContextManager[None]:
+        return calls.collective(self._transport, call, self._comm.queues)
+
+    @torch.no_grad()
+    def _start(self, tensors: list[Tensor], reuses_memory: bool) -> Exchange:
+        self._comm.require_whole_state()
+        if self._in_flight is not None:
+            self._in_flight.wait()
+        self._deferred.collect(self.step)
+        self._schedule.prepare(self._transport, self.step + 1, self._collective)
+        packing = self._packing_for(tensors)
+        self.step += 1
+        step = self.step
+        peers = self._schedule.reachable(self._schedule.neighbors, step)
+        own, places = self._message_of(self._transport.rank, packing, reuses_memory=True)
+        _device.copy_each(places, tensors)
+        incoming = {peer: self._message_of(peer, packing, reuses_memory) for peer in peers}
+        with self._comm.updating(step):
+            self._agree_on(packing, peers)
+            headers = self._headers.post(peers, step, [])
+            sends = [Message(peer, own) for peer in peers]
+            receives = [Message(peer, message) for peer, (message, _) in incoming.items()]
+            transfer = self._comm.post(sends, receives) if own.numel() else None
+        comm = self._comm
+
+        def finish() -> None:
+            comm.require_whole_state()
+            with comm.updating(step):
+                headers.wait()
+                comm.wait(transfer, step)
+
+        self._in_flight = Exchange(finish, {peer: views for peer, (_, views) in incoming.items()})
+        return self._in_flight
+
+    def _packing_for(self, tensors: list[Tensor]) -> _Packing:
+        if self._packing is None or self._packing.kinds != _kinds_of(tensors):
+            self._packing = _Packing(tensors)
+            self._headers = _TensorHeaders(self._comm, self._deferred, self._packing)
+            self._reused.clear()
+        return self._packing
+
+    def _message_of(
+        self, rank: int, packing: _Packing, reuses_memory: bool
+    ) -> tuple[Tensor, list[Tensor]]:
+        if not reuses_memory:
+            return packing.new_message()
+        if rank not in self._reused:
+            self._reused[rank] = packing.new_message()
+        return self._reused[rank]
+
+    def _agree_on(self, packing: _Packing, peers: list[int]) -> None:
+        """A message of an unexpected size would abort the process, so compare new shapes first."""
+        unchecked = [peer for peer in peers if self._agreed_with.get(peer) != packing.digest]
+        self._headers.handshake(unchecked, self.step, [], values=0, during=self.step)
+        self._agreed_with.update(dict.fromkeys(unchecked, packing.digest))
+
+
+def _listed(tensors: Iterable[Tensor]) -> list[Tensor]:
+    if isinstance(tensors, Tensor):
+        raise TypeError("give a list of tensors, such as [tensor], and not a tensor itself")
+    listed = list(tensors)
+    if not listed or not all(isinstance(each, Tensor) for each in listed):
+        raise TypeError("give at least one tensor, and nothing but tensors")
+    if len({tensor.device for tensor in listed}) > 1:
+        raise ValueError("the tensors of one exchange must be on one device")
+    return listed
