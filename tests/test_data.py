@@ -51,3 +51,11 @@ def test_unequal_shares_give_equal_steps():
         assert torch.equal(drawn[: len(share)].sort().values, share)
         sampler.set_epoch(1)
         assert list(sampler) == epochs[1]
+
+
+def test_weighted_losses_have_the_mean_of_the_pooled_data():
+    values = torch.rand(100, generator=torch.Generator().manual_seed(0))
+    shares = torch.arange(100).split([5, 15, 80])
+    weights = [ShareSampler(shares, rank, 4).loss_weight for rank in range(3)]
+    losses = [weight * values[share].mean() for weight, share in zip(weights, shares, strict=True)]
+    assert sum(losses) / 3 == pytest.approx(values.mean())

@@ -38,6 +38,12 @@ def weights_with(method, **options):
 ours = weights_with(pdopt.PairwiseSGD, centering=0, compressor=None)
 torch.testing.assert_close(weights_with(RingSGD), ours, atol=1e-12, rtol=0)
 """
+SAME_AS_THE_RECIPE = """
+from torch_pdopt.recipes.quasi_global import QuasiGlobalMomentum as Shipped
+
+ours, shipped = (kind.step.__wrapped__.__code__ for kind in (QuasiGlobalMomentum, Shipped))
+assert (ours.co_varnames, ours.co_names) == (shipped.co_varnames, shipped.co_names)
+"""
 # For each page, its number of ranks, and what must hold after each of its snippets.
 CLAIMS = {
     "README": (2, [LEARNED_THE_SUM]),
@@ -49,6 +55,7 @@ CLAIMS = {
             "assert optimizer.stats.bytes_sent and loss_fn(model(points), labels) < 0.2",
         ],
     ),
+    "research": (1, [SAME_AS_THE_RECIPE]),
     "architecture": (4, [SAME_AS_THE_LIBRARY]),
     "porting": (
         2,

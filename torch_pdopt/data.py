@@ -92,6 +92,10 @@ class ShareSampler(Sampler[list[int]]):
     Args:
         shares: the result of ``partition``.
 
+    Attributes:
+        loss_weight: ``N·n_i/Σn``. The optimizers minimise the mean of the ranks' losses. Multiply
+            this rank's loss by it to minimise the loss of the pooled data instead.
+
     Example::
 
         loader = DataLoader(dataset, batch_sampler=ShareSampler(shares, rank, batch_size=32))
@@ -107,6 +111,7 @@ class ShareSampler(Sampler[list[int]]):
         self._share = np.asarray(shares[rank])
         self._seed, self._batch_size = (seed, rank), batch_size
         self._length = max(1, sum(map(len, shares)) // (len(shares) * batch_size))
+        self.loss_weight = len(shares) * len(self._share) / sum(map(len, shares))
         self._epoch = 0
         self._shuffled = (-1, self._share)
 

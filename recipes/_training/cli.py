@@ -6,11 +6,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from torch_pdopt.recipes._command import Parser, non_negative_number, positive, positive_number
-from torch_pdopt.recipes._training import optimizers, regularisers
+from torch_pdopt.recipes._training import graphs, optimizers, own_method, regularisers
 
 import torch_pdopt as pdopt
 
 _OWN_DEFAULTS = "Some optimizers have defaults of their own. A run prints the ones that it uses."
+
+
+def _optimizer(text: str) -> str:
+    if text not in optimizers.NAMES and not own_method.is_named_by(text):
+        names = ", ".join(optimizers.NAMES)
+        raise argparse.ArgumentTypeError(f"invalid choice: {text!r} (use {names} or MODULE:NAME)")
+    return text
 
 
 def training_parser(name: str, description: str | None) -> argparse.ArgumentParser:
@@ -24,9 +31,10 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     add = parser.add_argument_group("optimizer", _OWN_DEFAULTS).add_argument
     add(
         "--optimizer",
-        choices=optimizers.NAMES,
+        type=_optimizer,
         default="sppdm",
-        help="ddp*, fp16*, powersgd* and quantized* are DDP and its hooks",
+        metavar="NAME",
+        help=f"{', '.join(optimizers.NAMES)}; or your own, as MODULE:NAME",
     )
     add("--tuned", action="store_true", help="use the best settings found; other flags win")
     add("--lr", type=float, help="the peak learning rate")
@@ -48,11 +56,12 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     add("--interval", type=positive, help="pairwise: steps between exchanges; by default 1")
     add("--delay", type=int, help="pairwise: steps for which an exchange travels; by default 0")
     add("--moment-interval", type=positive, help="pairwise-adamw: exchanges between trades of v")
+    add("--topology", default="ring", metavar="GRAPH", help=graphs.CHOICES)
     add(
-        "--topology",
-        choices=[*pdopt.topology.NAMES, "all"],
-        default="ring",
-        help="who talks to whom; all is the exact mean, for the pairwise optimizers",
+        "--link-failure",
+        type=non_negative_number,
+        metavar="P",
+        help="in each step, each edge is down with that probability",
     )
     add(
         "--one-peer",
@@ -76,6 +85,7 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     add("--epochs", type=positive, help="passes over the training set")
     add("--steps", type=positive, help="train for this many steps instead, whatever the world size")
     add("--batch-size", type=positive, default=32, help="for each rank")
+    add("--weight-by-size", action="store_true", help="minimise the loss of the pooled data")
     add("--schedule", choices=["cosine", "constant"], default="cosine", help="of the learning rate")
     add("--warmup-epochs", type=non_negative_number, default=0.0, help="of linear warm-up")
     add("--amp", choices=["off", "bf16", "fp16"], default="off", help="mixed precision")

@@ -18,6 +18,8 @@ class Feed(Protocol):
     """Batches of inputs and targets."""
 
     steps_per_epoch: int
+    loss_weight: float
+    """The size of this rank's share, over the mean size."""
 
     def training_batch(self, step: int) -> tuple[Tensor, Tensor]: ...
 
@@ -80,6 +82,7 @@ class ImageFeed:
         positions = [torch.arange(len(share)) for share in shares]
         self._sampler = pdopt.data.ShareSampler(positions, rank, args.batch_size, args.seed)
         self.steps_per_epoch = len(self._sampler)
+        self.loss_weight = self._sampler.loss_weight
         # Shuffled, so that the first few test images are a fair sample.
         order = torch.randperm(len(data.test.labels), generator=torch.Generator().manual_seed(0))
         images = on_all_ranks(lambda: (data.train.images(shares[rank]), data.test.images(order)))

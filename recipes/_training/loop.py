@@ -12,7 +12,15 @@ from typing import Any
 import torch
 from torch import nn
 from torch_pdopt.recipes._command import one_line_errors
-from torch_pdopt.recipes._training import explosion, notes, optimizers, regularisers, resolve
+from torch_pdopt.recipes._training import (
+    explosion,
+    graphs,
+    notes,
+    optimizers,
+    own_method,
+    regularisers,
+    resolve,
+)
 from torch_pdopt.recipes._training.datasets import gather, on_all_ranks
 from torch_pdopt.recipes._training.feed import Task, memory_format
 from torch_pdopt.recipes._training.report import Report, require_writable
@@ -46,6 +54,10 @@ class Run:
         # Before the images are decoded, as the optimizer may refuse its settings.
         self.forward, self.optimizer, self.ranks = optimizers.build(args, self.model)
         self.feed = task.feed(args, self.device)
+        self.loss_weight = self.feed.loss_weight if args.weight_by_size else 1.0
+        self.neighbors: list[pdopt.agents.Neighbors] = getattr(self.ranks, "neighbors", [])
+        if isinstance(self.ranks, own_method.OwnRanks) and not self.neighbors:
+            notes.show(["no attribute of the optimizer is a Neighbors, so no bytes are counted"])
         if args.compile_model:
             self.forward = torch.compile(self.forward)
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=args.amp == "fp16")
@@ -65,8 +77,14 @@ class Run:
             if self.rank == 0:
                 check_output(self.args)
 
-        optimizers.check(self.args)
+        on_all_ranks(lambda: optimizers.check(self.args))
         on_all_ranks(check_paths)
+        graph = on_all_ranks(lambda: graphs.build(self.args)) if self.has_graph() else "all"
+        if not isinstance(graph, str) and graph.world_size > 1:
+            self.say(graphs.describe(graph))
+
+    def has_graph(self) -> bool:
+        return "topology" not in optimizers.ignored(self.args.optimizer)
 
     def say(self, text: str) -> None:
         if self.rank == 0:
@@ -84,7 +102,7 @@ class Run:
         def closure() -> Any:
             with self.autocast():
                 scores = self.forward(inputs).flatten(0, -2)
-                return nn.functional.cross_entropy(scores, targets.flatten())
+                return self.loss_weight * nn.functional.cross_entropy(scores, targets.flatten())
 
         def closure_with_backward() -> Any:
             self.optimizer.zero_grad()
@@ -128,10 +146,14 @@ class Run:
             "zeros": regularisers.share_of_zeros(self.model),
         }
         if args.stationarity:
-            is_in_gradient = "adam" not in args.optimizer  # Adam's weight decay is decoupled.
+            is_in_gradient = not optimizers.is_adam(args.optimizer)  # Adam's decay is decoupled.
             has_decay = is_in_gradient and "weight_decay" not in optimizers.ignored(args.optimizer)
             metrics["stationarity"] = regularisers.stationarity_gap(
-                self.model, self.feed.whole_share(), regulariser, args.weight_decay * has_decay
+                self.model,
+                self.feed.whole_share(),
+                regulariser,
+                args.weight_decay * has_decay,
+                self.loss_weight,
             )
         return metrics
 
@@ -173,6 +195,8 @@ class Run:
             "worst_test_loss": max(own_losses) / seen,
             "consensus_error": disagreement,
             "steps_since_round": self.schedule.step % (self.args.interval or 1),
+            "seed": self.args.seed,
+            "run": resolve.identity(self.args),
         }
 
     def save(self) -> None:
@@ -187,6 +211,7 @@ class Run:
             losses=self.losses,
             scaler=self.scaler.state_dict(),
             bytes_sent=self.ranks.stats.bytes_sent,
+            exchanges=[each.step for each in self.neighbors],
             from_table=self.args.from_table,
         )
 
@@ -238,6 +263,8 @@ class Run:
         self.ranks.stats.bytes_sent = extra["bytes_sent"]
         if isinstance(self.ranks.stats, pdopt.ddp.QuantizedState):
             self.ranks.stats.step = extra["step"]
+        for neighbors, step in zip(self.neighbors, extra.get("exchanges", ()), strict=False):
+            neighbors.step = step
         if extra["scaler"]:
             self.scaler.load_state_dict(extra["scaler"])
 
@@ -299,7 +326,7 @@ class Run:
             cause = "a loss or a gradient is not finite"
             raise explosion.explained(args, schedule.step + 1, cause) from error
         except pdopt.PeerError as error:
-            if not args.checkpoint_dir or args.optimizer in optimizers.ALL_REDUCE:
+            if not args.checkpoint_dir or not optimizers.can_be_rescued(args.optimizer):
                 raise
             if not explosion.is_sound(self.own_excess()):
                 raise explosion.explained(args, schedule.step, "its loss is huge") from error
@@ -319,7 +346,7 @@ def launch(build: Callable[[argparse.Namespace], Task], args: argparse.Namespace
         if args.simulate and int(os.environ.get("WORLD_SIZE", 1)) > 1:
             raise ValueError("--simulate runs all ranks in one process; use python, not torchrun")
         # Joining comes first: until then a SIGTERM should simply end the process.
-        with_peers = pdopt.agents.world_size() > 1 and args.optimizer not in optimizers.ALL_REDUCE
+        with_peers = pdopt.agents.world_size() > 1 and optimizers.can_be_rescued(args.optimizer)
         with request.listening(with_peers) if args.checkpoint_dir else contextlib.nullcontext():
 
             def agent(rank: int | None = None) -> int:

@@ -36,6 +36,7 @@ def _idle_flags(args: argparse.Namespace) -> dict[str, str]:
             "topology",
             "one_peer",
             "overlap",
+            "link_failure",
             "compressor",
             "mixing",
             "dual",
@@ -56,7 +57,7 @@ def about_flags(args: argparse.Namespace) -> Iterator[str]:
         yield f"--compressor {args.compressor} takes no value, so {value} has no effect"
     if (
         args.prox
-        and "adam" in args.optimizer
+        and optimizers.is_adam(args.optimizer)
         and Regulariser(args.prox).operator.scope != "element"
     ):
         yield f"--prox {args.prox} has no form in Adam's metric, so it is decoupled from the loss"

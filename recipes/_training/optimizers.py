@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 from torch_pdopt.recipes._command import flag
+from torch_pdopt.recipes._training import graphs, own_method
 from torch_pdopt.recipes._training.all_reduce import AllReduce, replicated
 from torch_pdopt.recipes._training.regularisers import Regulariser
 
@@ -53,6 +54,7 @@ FROM_VALUES = ("zone-m", "zone-s")
 WITH_CLOSURE = (*FROM_VALUES, "nestt-g")
 NAMES = [*_DECENTRALISED, *ALL_REDUCE]
 
+_FLAG_OF_KEYWORD = {"links": "link_failure"}
 _COMPRESSORS: dict[str, Callable[[str], compress.Compressor | None]] = {
     "none": lambda _: None,
     "quantize": lambda bits: compress.Quantize(int(bits or 4)),
@@ -102,19 +104,23 @@ def _chosen(args: argparse.Namespace) -> dict[str, Any]:
     chosen = {name: value for name in names if (value := getattr(args, name)) is not None}
     if "compressor" in chosen:
         chosen["compressor"] = parse_compressor(args.compressor)
+    if args.link_failure:
+        chosen["links"] = pdopt.topology.FailingLinks(args.link_failure, args.seed)
     return chosen | {name: True for name in ("one_peer", "step_in_backward") if getattr(args, name)}
 
 
 def _keywords(optimizer: str) -> Collection[str]:
     if optimizer in ALL_REDUCE:
         return "momentum", "weight_decay", "centering", "deflation"
+    if own_method.is_named_by(optimizer):
+        return own_method.keywords(optimizer)
     if optimizer == "zone-s":
         return "mu", "samples", "seed", "module", "timeout"
     if optimizer == "nestt-g":
         return "seed", "timeout"
     is_pairwise = optimizer.startswith("pairwise")
     family = ["rounds", "interval", "delay", "step_in_backward"] if is_pairwise else ["one_peer"]
-    common = "compressor", "topology", "compile", "timeout"
+    common = "compressor", "topology", "links", "compile", "timeout"
     return *inspect.signature(_DECENTRALISED[optimizer]).parameters, *family, *common
 
 
@@ -124,6 +130,15 @@ def ignored(optimizer: str) -> list[str]:
     return [
         n for n in ("momentum", "weight_decay", "topology", "compile", "timeout") if n not in used
     ]
+
+
+def can_be_rescued(optimizer: str) -> bool:
+    """Whether it can save by itself after a peer is lost."""
+    return optimizer in _DECENTRALISED
+
+
+def is_adam(optimizer: str) -> bool:
+    return optimizer in NAMES and "adam" in optimizer
 
 
 def has_dual(optimizer: str) -> bool:
@@ -136,7 +151,8 @@ def in_use(args: argparse.Namespace, group: dict[str, Any]) -> dict[str, Any]:
     if not has_dual(args.optimizer):
         unused.add("dual")
     common = ("optimizer", "lr", "momentum", "weight_decay", "topology")
-    flags = {name: getattr(args, name) for name in (*common, *_chosen(args)) if name not in unused}
+    chosen = (_FLAG_OF_KEYWORD.get(name, name) for name in _chosen(args))
+    flags = {name: getattr(args, name) for name in (*common, *chosen) if name not in unused}
     for setting, name in _FLAG_OF_SETTING.items():
         if setting in group and name not in unused:
             flags[name] = group[setting][0] if setting == "betas" else group[setting]
@@ -155,14 +171,16 @@ def check(args: argparse.Namespace) -> None:
     """Refuse what can be refused without a model."""
     for name in _chosen(args):
         if name not in _keywords(args.optimizer):
-            raise ValueError(f"{args.optimizer} has no {flag(name)}; drop it")
+            refused = flag(_FLAG_OF_KEYWORD.get(name, name))
+            raise ValueError(f"{args.optimizer} has no {refused}; drop it")
     if args.optimizer.startswith(("fp16", "powersgd")) and (args.simulate or 1) > 1:
         hook = "PowerSGD" if "powersgd" in args.optimizer else "fp16"
         raise ValueError(f"torch's {hook} hook needs real processes; use torchrun, not --simulate")
     if args.optimizer in FROM_VALUES and args.amp == "fp16":
         raise ValueError(f"{args.optimizer} has no gradients for --amp fp16 to scale; use bf16")
-    if args.optimizer == "nestt-g" and args.amp == "fp16":
-        raise ValueError("nestt-g cannot unscale the gradients of --amp fp16; use bf16")
+    cannot_unscale = args.optimizer == "nestt-g" or own_method.is_named_by(args.optimizer)
+    if cannot_unscale and args.amp == "fp16":
+        raise ValueError(f"{args.optimizer} cannot unscale the gradients of --amp fp16; use bf16")
     if args.prox:
         Regulariser(args.prox)
     if args.step_in_backward and args.amp == "fp16":
@@ -184,7 +202,7 @@ def _groups(args: argparse.Namespace, model: nn.Module) -> list[dict[str, Any]]:
 
 def _for_adams_prox(args: argparse.Namespace) -> dict[str, bool]:
     """Adam's true metric, if the operator has a form for it."""
-    if not (args.prox and "adam" in args.optimizer):
+    if not (args.prox and is_adam(args.optimizer)):
         return {}
     return {"decoupled_prox": Regulariser(args.prox).operator.scope != "element"}
 
@@ -211,26 +229,30 @@ def _build_all_reduce(args: argparse.Namespace, model: nn.Module) -> Method:
 def build(args: argparse.Namespace, model: nn.Module) -> Method:
     if args.optimizer in ALL_REDUCE:
         return _build_all_reduce(args, model)
-    factory, accepted = _DECENTRALISED[args.optimizer], _keywords(args.optimizer)
+    is_own = own_method.is_named_by(args.optimizer)
+    factory = own_method.factory(args.optimizer) if is_own else _DECENTRALISED[args.optimizer]
+    accepted = {*_keywords(args.optimizer), *([] if is_own else ["model"])}
     offered = {
         "momentum": args.momentum,
         "betas": (args.momentum, 0.999),
         "weight_decay": args.weight_decay,
-        "topology": args.topology,
         "compile": args.compile,
         "seed": args.seed,
         "module": model,
+        "model": model,
+        "timeout": args.timeout,
     }
-    optimizer = factory(
-        _groups(args, model),
-        args.lr,
-        **{name: value for name, value in offered.items() if name in accepted},
-        **_chosen(args),
-        **_for_adams_prox(args),
-        model=model,
-        timeout=args.timeout,
-    )
-    return Method(model, optimizer, optimizer)
+    if "topology" in accepted:
+        offered["topology"] = graphs.build(args)
+    settings = {name: value for name, value in offered.items() if name in accepted}
+    settings |= _chosen(args) | _for_adams_prox(args)
+    optimizer = factory(_groups(args, model), lr=args.lr, **settings)
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise ValueError(f"--optimizer {args.optimizer} gave no torch.optim.Optimizer")
+    if args.prox and "prox" not in optimizer.defaults:
+        raise ValueError(f"{args.optimizer} has no --prox; drop it")
+    is_ours = hasattr(optimizer, "averaged")
+    return Method(model, optimizer, optimizer if is_ours else own_method.OwnRanks(model, optimizer))
 
 
 _FLAG_OF_SETTING = {

@@ -87,13 +87,14 @@ def stationarity_gap(
     batches: Iterable[tuple[Tensor, Tensor]],
     regulariser: Regulariser | None,
     weight_decay: float,
+    loss_weight: float,
 ) -> float:
     """The papers' ``|x − prox(x − ∇f(x))|²``, for the mean of the ranks' losses on their shares.
 
     All ranks must call it, and hold the same model.
     """
     params = list(model.parameters())
-    gradients = _mean_gradients(model, params, batches)
+    gradients = [loss_weight * each for each in _mean_gradients(model, params, batches)]
     pdopt.agents.average_(gradients)
     operator = None if regulariser is None else regulariser.operator
     points = [param.detach() for param in params]

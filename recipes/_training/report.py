@@ -24,7 +24,7 @@ def read_metrics(path: Path) -> list[dict[str, Any]]:
         try:
             if line.strip():
                 record = json.loads(line)
-                records.append({name: float(record[name]) for name in FIELDS})
+                records.append({**record, **{name: float(record[name]) for name in FIELDS}})
         except (ValueError, KeyError, TypeError):
             raise ValueError(
                 f"{path}, line {number}, is not a metrics record; give a file written by --metrics"
@@ -35,7 +35,8 @@ def read_metrics(path: Path) -> list[dict[str, Any]]:
 
 
 def _metrics_path(args: argparse.Namespace) -> Path:
-    return args.metrics or Path("runs") / f"{args.recipe}-{args.optimizer}.jsonl"
+    optimizer = args.optimizer.rpartition(":")[2]
+    return args.metrics or Path("runs") / f"{args.recipe}-{optimizer}.jsonl"
 
 
 def require_writable(directory: Path, flag: str) -> None:
@@ -107,7 +108,7 @@ class Report:
             f"{regularity}{record['bytes_sent'] / 1e6:.1f} MB sent{between}"
         )
         if self._board is not None:
-            for name in record.keys() - {"step"}:
+            for name in record.keys() - {"step", "seed", "run"}:
                 self._board.add_scalar(name, record[name], record["step"])
 
     def close(self) -> None:

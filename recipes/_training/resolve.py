@@ -13,11 +13,15 @@ from typing import Any
 
 import torch
 from torch_pdopt.recipes._command import flag
-from torch_pdopt.recipes._training import older_settings, optimizers, settings
-from torch_pdopt.recipes._training.datasets import gather
+from torch_pdopt.recipes._training import graphs, older_settings, optimizers, settings
+from torch_pdopt.recipes._training.datasets import gather, on_all_ranks
 
 import torch_pdopt as pdopt
 
+_NO_PART_OF_A_RESULT = {
+    *("seed", "simulate", "timeout", "metrics", "tensorboard"),
+    *("checkpoint_dir", "checkpoint_every", "checkpoint_minutes"),
+}
 _LARGEST_STEP_FIRST = 1.33  # Just under 4/3, which is stable on every graph.
 
 
@@ -84,9 +88,10 @@ def _mixing_when_stepping_first(args: argparse.Namespace) -> tuple[float, float]
     size = pdopt.agents.world_size()
     if size == 1:
         return 1.0, 2.0
-    if args.one_peer:
+    if args.one_peer or args.link_failure:
         return 1.0, 1.0
-    eigenvalues = pdopt.topology.Topology(args.topology, size).mixing_eigenvalues
+    graph = on_all_ranks(lambda: graphs.build(args))
+    eigenvalues = pdopt.topology.Topology.of(graph, size).mixing_eigenvalues
     is_compressed = optimizers.parse_compressor(args.compressor or "none") is not None
     limit = (1 if is_compressed else _LARGEST_STEP_FIRST) / eigenvalues[-1]
     fastest = min(2 / (eigenvalues[1] + eigenvalues[-1]), limit, 2)
@@ -106,3 +111,9 @@ def describe(args: argparse.Namespace, group: dict[str, Any]) -> str:
     used |= {name: getattr(args, name) for name in sorted(args.added) if name not in used}
     typed = (_as_typed(name, value) for name, value in used.items() if value is not None)
     return f"using {' '.join(typed)}"
+
+
+def identity(args: argparse.Namespace) -> dict[str, str]:
+    """What tells this run from others, apart from its seed."""
+    names = {"recipe", "optimizer", *args.given, *args.added} - _NO_PART_OF_A_RESULT
+    return {name: str(getattr(args, name)) for name in sorted(names)}

@@ -51,7 +51,7 @@ _CIFAR = {
     ),
     "compressed-pd": Row(
         {"dual": 0.002, **_FOUR_BITS, **_CENTERED},
-        {"lr": 0.8, "momentum": 0.95, "mixing": 1.3, "bias_lr_factor": 0.15, **_SHAPED_MORE},
+        {"lr": 0.4, "momentum": 0.95, "mixing": 1.3, "bias_lr_factor": 0.05, **_SHAPED_MORE},
     ),
     "compressed-pd-paper": Row({}),
     "prox-gpda": Row(

@@ -113,6 +113,7 @@ class TokenFeed:
         positions = [torch.arange(len(share)) for share in shares]
         self._sampler = pdopt.data.ShareSampler(positions, rank, args.batch_size, args.seed)
         self.steps_per_epoch = len(self._sampler)
+        self.loss_weight = self._sampler.loss_weight
         order = torch.randperm(len(test), generator=torch.Generator().manual_seed(0))
         self._train, self._test = shares[rank].to(device), test[order[:_TEST_WINDOWS]].to(device)
         if args.checkpoint_dir and rank == 0:  # a checkpoint is of no use without it
