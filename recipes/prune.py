@@ -41,7 +41,7 @@ def fit(data: _example.Digits, penalty: float, seed: int) -> dict[int, tuple[int
                 smaller = without_idle_units(hidden, output)
                 outputs = smaller(data.test_images)
                 difference = float((outputs - model(data.test_images)).abs().max())
-            history[step] = smaller[0].out_features, accuracy(outputs, data.test_labels), difference
+            history[step] = len(smaller.get_parameter("0.bias")), accuracy(outputs, data.test_labels), difference
     optimizer.close()
     return history
 

@@ -4,6 +4,7 @@ torchrun --nproc-per-node 4 -m torch_pdopt.recipes.quickstart --optimizer sppdm
 """
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -13,7 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torch_pdopt as pdopt
 
-OPTIMIZERS = {
+OPTIMIZERS: dict[str, Callable[..., pdopt.GraphOptimizer | pdopt.PairwiseSGD]] = {
     "sppdm": partial(pdopt.SPPDM, lr=0.05, momentum=0.9),
     "compressed-pd": partial(pdopt.CompressedPD, lr=0.05, compressor=pdopt.compress.Quantize(4)),
     "prox-gpda": partial(pdopt.ProxGPDA, lr=0.3),

@@ -1,7 +1,7 @@
 #!/bin/bash
 # Train on several nodes. Edit the resources below, activate your environment, then:
 #
-#     sbatch recipes/slurm.sbatch --data /path/to/data --optimizer pairwise-sgd --tuned
+#     sbatch recipes/slurm.sbatch --data /path/to/data --optimizer sppdm --tuned
 #
 # The elastic variant carries on while at least MIN_NODES nodes are left:
 #

@@ -66,11 +66,13 @@ def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
 
     On CUDA, torch 2.9 corrupts the values if either list mixes dtypes.
     """
-    by_dtypes = defaultdict(list)
-    for pair in zip(targets, sources, strict=True):
-        by_dtypes[pair[0].dtype, pair[1].dtype].append(pair)
-    for pairs in by_dtypes.values():
-        torch._foreach_copy_(*zip(*pairs, strict=True))
+    by_dtypes: dict[Any, tuple[list[Tensor], list[Tensor]]] = defaultdict(lambda: ([], []))
+    for target, source in zip(targets, sources, strict=True):
+        alike_targets, alike_sources = by_dtypes[target.dtype, source.dtype]
+        alike_targets.append(target)
+        alike_sources.append(source)
+    for alike_targets, alike_sources in by_dtypes.values():
+        torch._foreach_copy_(alike_targets, alike_sources)
 
 
 @functools.cache

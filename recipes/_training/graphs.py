@@ -1,6 +1,7 @@
 """``--topology``: a graph's name, a random graph, or a file of edges."""
 
 import argparse
+import contextlib
 import random
 import re
 from collections.abc import Callable
@@ -17,7 +18,8 @@ _RANDOM: dict[str, Callable[..., nx.Graph]] = {
 }
 CHOICES = f"{', '.join(pdopt.topology.NAMES)}, all, erdos-renyi:P, geometric:R or a file of edges"
 _DRAWS = 1000
-_COMMENT = re.compile(r"#.*|%.*|//.*|\{.*")  # networkx writes an edge's data in braces.
+# networkx writes an edge's data in braces. A spreadsheet's "#REF!" is no comment.
+_COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|%.*|//.*|\{.*")
 _COLUMNS = [("source", "target"), ("from", "to"), ("src", "dst"), ("u", "v")]
 
 
@@ -87,8 +89,11 @@ def _cells(line: str) -> list[str]:
 
 
 def _node(cell: str) -> int | str:
-    whole = re.fullmatch(r"\+?(\d+)(\.0*)?", cell)
-    return int(whole[1]) if whole else cell
+    """NumPy writes whole numbers as ``1.0e+00``."""
+    with contextlib.suppress(ValueError):
+        if float(cell).is_integer():
+            return int(float(cell))
+    return cell
 
 
 def _take_header(rows: dict[int, list[str]], size: int) -> tuple[int, int]:

@@ -83,7 +83,6 @@ def keep_largest(values, step_size):
         (prox.Box(0, 1), lambda w, mean: torch.equal(w, mean)),
         (keep_largest, lambda w, mean: w.count_nonzero() == 20 < mean.count_nonzero()),
     ],
-    ids=repr,
 )
 def test_other_operators(operator, holds):
     agent = partial(own_plain_and_exported, lambda _: operator)

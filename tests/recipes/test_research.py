@@ -63,7 +63,7 @@ def test_bad_input_gets_one_line(flags, cause, capsys):
     [
         "0 1 {}\n1 2 {'weight': 2}\n1 3 {}",
         "# a tree\r\n\r\n1\t2\r\n2\t3 # again:\r\n3\t2\r\n2\t4\r\n",
-        '\ufeffMy graph\n"source";"target"\n"0";"1"\n1; 2\n;\n1.0;3.0\n',
+        '\ufeffMy graph\n"source";"target"\n"0";"1"\n1; 2\n;\n1.0;3e+00\n',
         ",source,target\n0,0,1\n1,1,2\n2,1,3\n",
         "weight,from,to\n5,0,1\n6,1,2\n7,1,3\n",
         "left right\na b\nb c\nb d\n",

@@ -96,7 +96,7 @@ class Choice(NamedTuple):
 def choose(listing: Listing, world_size: int) -> Choice:
     """The first state that there is no reason to pass over."""
     states = _states(listing)
-    passed_over = []
+    passed_over: list[str] = []
     last_resort = None
     while (newest := next(states, None)) is not None:
         states, for_stragglers, for_comparison = itertools.tee(states, 3)
