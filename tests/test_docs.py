@@ -46,7 +46,8 @@ assert (ours.co_varnames, ours.co_names) == (shipped.co_varnames, shipped.co_nam
 """
 # For each page, its number of ranks, and what must hold after each of its snippets.
 CLAIMS = {
-    "README": (2, [LEARNED_THE_SUM]),
+    "README": (2, [LEARNED_THE_SUM, "assert (model.weight + 1).abs().max() < 0.01"]),
+    "regularisers": (2, ["assert (found == 0).tolist() == [[False] * 2 + [True] * 6]"]),
     "training": (
         3,
         [
