@@ -26,6 +26,8 @@ from tables import TABLES
 from timings import front_page
 
 _KEPT = ("worst_accuracy", "worst_test_loss", "bytes_sent")
+_OF_A_CURVE = ("step", "bytes_sent", "worst_accuracy")
+_PICTURES = {"cifar": plots.accuracy_against_bytes, "mnist": plots.learning_curves}
 
 
 def execute(run: Run, data: str | None, metrics: Path) -> records.Result:
@@ -38,8 +40,12 @@ def execute(run: Run, data: str | None, metrics: Path) -> records.Result:
     else:
         name = run.program[-1] if run.program[0] == "-m" else Path(run.program[0]).stem
         importlib.import_module(name).main(argv)
-    last = json.loads(metrics.read_text().splitlines()[-1])
-    return {name: round(last[name], 4) for name in _KEPT if name in last}
+    *earlier, last = map(json.loads, metrics.read_text().splitlines())
+    kept = (*_KEPT, "accuracy", "zeros") if "--prox" in argv else _KEPT
+    result = {name: round(last[name], 4) for name in kept if name in last}
+    if earlier:
+        result["curve"] = [[line[name] for name in _OF_A_CURVE] for line in (*earlier, last)]
+    return result
 
 
 def execute_once(run: Run, args: argparse.Namespace) -> None:
@@ -77,8 +83,8 @@ def main() -> None:
                 execute_once(run, args)
         results = records.read(args.records)
         print("", front_page(results) if name == "cifar" else table.markdown(results), sep="\n")
-        if name == "cifar" and all(run.command in results for run in table.runs()):
-            plots.accuracy_against_bytes(table, results, args.output / "cifar.png")
+        if name in _PICTURES and all(run.command in results for run in table.runs()):
+            _PICTURES[name](table, results, args.output / f"{name}.png")
 
 
 if __name__ == "__main__":

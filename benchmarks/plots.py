@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Mapping
 from pathlib import Path
 
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from records import Result
 from table import Table
@@ -59,13 +60,33 @@ def accuracy_against_bytes(table: Table, results: Mapping[str, Result], path: Pa
         scores = table.scores(results, row, column)
         mean, sent = statistics.mean(scores), table.megabytes(results, row)
         spread = [[mean - min(scores)], [max(scores) - mean]]
-        style = ("s" if "DDP" in row or "PowerSGD" in row else "o", f"C{number % 10}")
+        style = ("s" if row.startswith("DDP") else "o", colormaps["tab20"](number))
         label = row.replace("`", "")
         axes.errorbar([sent or 0], [mean], spread, fmt=style[0], c=style[1], capsize=3, label=label)
     axes.set(xscale="log", xlabel="MB sent per rank", ylabel="worst rank's test accuracy, %")
     axes.set_xticks([20, 50, 100, 200], ["20", "50", "100", "200"])
     axes.minorticks_off()
     axes.set_title("Skewed CIFAR-10 on 4 ranks; a bar spans two seeds", fontsize="medium")
+    figure.legend(loc="outside right center", fontsize="small")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
+
+
+def learning_curves(table: Table, results: Mapping[str, Result], path: Path) -> None:
+    """Each row's accuracy, against its steps and against its bytes."""
+    figure = Figure(figsize=(8.5, 3.2), layout="constrained")
+    by_steps, by_bytes = figure.subplots(1, 2, sharey=True)
+    (column,) = table.columns
+    for row in table.rows:
+        (run,) = table.runs_of(row, column)
+        steps, sent, accuracies = zip(*results[run.command]["curve"], strict=True)
+        percent = [100 * accuracy for accuracy in accuracies]
+        style = "k--" if row == "All-reduce" else "-"
+        by_steps.plot(steps, percent, style, label=row.replace("`", ""))
+        by_bytes.plot([count / 1e6 for count in sent], percent, style)
+    by_steps.set(xlabel="step", ylabel="worst rank's test accuracy, %", ylim=(50, 100))
+    by_bytes.set(xlabel="MB sent per rank", xscale="log")
+    figure.suptitle("MNIST on a ring of 10 ranks, with about two digits each", fontsize="medium")
     figure.legend(loc="outside right center", fontsize="small")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)

@@ -43,12 +43,14 @@ class Table(NamedTuple):
     seeds: list[int]
     columns: dict[str, str]
     score: str
-    """A key of the results. An accuracy is shown in per cent."""
+    """A key of the results. A share is shown in per cent."""
     digits: int = 2
     heading: str = "Method"
     omitted: str = "^$"
     """A pattern for the commands whose cells stay empty."""
     shows_bytes: bool = True
+    in_brackets: str | None = None
+    """Another key of the results, to show after the score."""
 
     def runs_of(self, row: str, column: str) -> list[Run]:
         flags = f"{self.common} {self.rows[row]} {self.columns[column]}"
@@ -61,9 +63,15 @@ class Table(NamedTuple):
             for column in self.columns:
                 yield from self.runs_of(row, column)
 
-    def scores(self, results: Mapping[str, Result], row: str, column: str) -> list[float]:
-        factor = 100 if "accuracy" in self.score else 1
-        return [factor * results[run.command][self.score] for run in self.runs_of(row, column)]
+    def scores(
+        self, results: Mapping[str, Result], row: str, column: str, key: str | None = None
+    ) -> list[float]:
+        key = key or self.score
+        factor = 1 if "loss" in key else 100
+        return [factor * results[run.command][key] for run in self.runs_of(row, column)]
+
+    def _mean(self, results: Mapping[str, Result], row: str, column: str, key: str) -> str:
+        return f"{statistics.mean(self.scores(results, row, column, key)):.{self.digits}f}"
 
     def megabytes(self, results: Mapping[str, Result], row: str) -> float | None:
         """What the busiest rank sent in the row's first run, if the program counts that."""
@@ -75,8 +83,9 @@ class Table(NamedTuple):
         for column in self.columns:
             runs = self.runs_of(row, column)
             if runs and all(run.command in results for run in runs):
-                mean = statistics.mean(self.scores(results, row, column))
-                cells[column] = f"{mean:.{self.digits}f}"
+                cells[column] = self._mean(results, row, column, self.score)
+                if self.in_brackets:
+                    cells[column] += f" ({self._mean(results, row, column, self.in_brackets)})"
             else:
                 cells[column] = "not run" if runs else ""
         if self.shows_bytes and (sent := self.megabytes(results, row)) is not None:

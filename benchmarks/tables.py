@@ -18,23 +18,28 @@ _PAPERS = {
     "`CompressedPD`": "--optimizer compressed-pd --tuned",
     "`ProxGPDA`": "--optimizer prox-gpda --tuned",
 }
+_FOUR_BITS = "--compressor quantize:4"
 _TEXT = "--simulate 8 --steps 600 --eval-every 600 --lr 0.006"
 _LLAMA = f"{_TEXT} --model llama --compile-model"
 _ADAMW = {"All-reduce AdamW": "--optimizer ddp-adamw"}
 _SMALL = "--model small --norm group --image-size 16"
 _FOUR_RANKS = f"{_SMALL} --simulate 4 --batch-size 64 --epochs 4 --eval-every 9999"
 _SHAPED = "--centering 0.98 --deflation 16 --bias-lr-factor 0.2"
+_SLOW_BIASES = "--bias-lr-factor 0.05"
 _PLAIN = "--optimizer ddp --lr 0.2"
 _BEST = f"--optimizer pairwise-sgd --topology all {_SHAPED} --lr 0.8"
 _RATES_TRIED = {
-    "--optimizer ddp": (0.05, 0.1, 0.2),
+    "--optimizer ddp": (0.05, 0.1, 0.2, 0.4, 0.8),
     "--optimizer powersgd": (0.05, 0.1, 0.2),
-    f"--optimizer ddp {_SHAPED}": (0.2, 0.4, 0.8),
-    f"--optimizer powersgd {_SHAPED}": (0.2, 0.4, 0.8),
-    f"--optimizer pairwise-sgd --topology all {_SHAPED}": (0.2, 0.4, 0.8),
-    _PAPERS["`SPPDM`"]: (0.1, 0.2, 0.4),
-    _PAPERS["`CompressedPD`"]: (0.025, 0.05, 0.1),
-    _PAPERS["`ProxGPDA`"]: (0.75, 1.5, 3),
+    f"--optimizer ddp {_SHAPED}": (0.2, 0.4, 0.8, 1.6),
+    f"--optimizer powersgd {_SHAPED}": (0.2, 0.4, 0.8, 1.6),
+    f"--optimizer pairwise-sgd --topology all {_SHAPED}": (0.2, 0.4, 0.8, 1.6),
+    f"--optimizer ddp {_SHAPED} {_SLOW_BIASES}": (0.8,),
+    _PAPERS["`SPPDM`"]: (0.2, 0.4, 0.8, 1.6),
+    f"{_PAPERS['`SPPDM`']} --topology complete": (0.4, 0.8, 1.6),
+    f"{_PAPERS['`SPPDM`']} {_FOUR_BITS}": (0.2, 0.4, 0.8),
+    _PAPERS["`CompressedPD`"]: (0.1, 0.2, 0.4),
+    _PAPERS["`ProxGPDA`"]: (1.5, 3, 6),
 }
 _LONG = "--task sub-words --steps 1000"
 _SIGNS = "--compressor sign --delay 1"
@@ -53,16 +58,19 @@ TABLES = {
         _FOUR_RANKS,
         {
             "DDP": _PLAIN,
+            "DDP, tuned": f"--optimizer ddp {_SHAPED} {_SLOW_BIASES} --lr 0.8",
+            "`SPPDM`": _PAPERS["`SPPDM`"],
+            "`SPPDM`, complete graph": f"{_PAPERS['`SPPDM`']} --topology complete",
+            "`SPPDM`, 4 bits": f"{_PAPERS['`SPPDM`']} {_FOUR_BITS}",
+            "`CompressedPD`": _PAPERS["`CompressedPD`"],
+            "`ProxGPDA`": _PAPERS["`ProxGPDA`"],
+            "`ProxGPDA`, 4 bits": f"{_PAPERS['`ProxGPDA`']} {_FOUR_BITS}",
+            "`PairwiseSGD`, DDP's arguments": f"{_PLAIN} --optimizer pairwise-sgd",
+            '`PairwiseSGD`, `"all"`, tuned': _BEST,
+            "DDP, our hook": f"{_PLAIN} --optimizer quantized",
             "DDP, fp16 hook": f"{_PLAIN} --optimizer fp16",
             "DDP, PowerSGD": "--optimizer powersgd --lr 0.1",
-            "DDP, our hook": f"{_PLAIN} --optimizer quantized",
-            "`PairwiseSGD`, DDP's arguments": f"{_PLAIN} --optimizer pairwise-sgd",
-            "DDP, tuned": f"--optimizer ddp {_SHAPED} --lr 0.8",
             "DDP, PowerSGD, tuned": f"--optimizer powersgd {_SHAPED} --lr 0.8",
-            '`PairwiseSGD`, `"all"`, tuned': _BEST,
-            "`SPPDM`, tuned": f"{_PAPERS['`SPPDM`']} --lr 0.4",
-            "`CompressedPD`, tuned": f"{_PAPERS['`CompressedPD`']} --lr 0.1",
-            "`ProxGPDA`, tuned": f"{_PAPERS['`ProxGPDA`']} --lr 3",
         },
         [1, 2],
         **_ACCURACY,
@@ -108,10 +116,10 @@ TABLES = {
         "--task sub-words",
         {
             "AdamW": "--method joint",
-            "Ring, `delay=1`": "--method ring --interval 8 --delay 1 --seed 1",
+            "Ring, `delay=1`": "--method ring --interval 8 --delay 1",
             '`"all"`, `delay=1`': "--method all --interval 8 --delay 1",
         },
-        [1, 2, 3],
+        [1],
         {"Worst rank's loss": ""},
         _LOSS,
     ),
@@ -121,17 +129,17 @@ TABLES = {
         {
             "Llama on bytes": "--task bytes",
             "The same at twice the rate": "--task bytes --lr 0.006",
-            "Llama on sub-words": "--task sub-words --seed 1",
-            "The same on 32 ranks, no warm-up": "--task sub-words --ranks 32 --warmup 0 --seed 1",
+            "Llama on sub-words": "--task sub-words",
+            "The same on 32 ranks, no warm-up": "--task sub-words --ranks 32 --warmup 0",
             "The same with a large batch": "--task large-batch",
             "Recommender": "--task recommender",
             "Autoencoder": "--task autoencoder",
-            "Denoiser": "--task denoiser --seed 1",
-            "Encoder-decoder, set aside": "--task encoder-decoder --seed 1",
+            "Denoiser": "--task denoiser",
+            "Encoder-decoder, set aside": "--task encoder-decoder",
             "Text classifier, set aside": "--task text-classifier",
             "ViT, set aside": "--task vit",
         },
-        [1, 2, 3],
+        [1],
         {
             "AdamW": "--method joint",
             "Ring": "--method ring",
@@ -143,16 +151,16 @@ TABLES = {
         digits=3,
         heading="Task",
         shows_bytes=False,
-        omitted="--centering 0 (.*bytes|--method all .*(sub-words|large|encoder-)|.*--ranks 32)",
+        omitted="--centering 0 (?!.*autoencoder)",
     ),
     "hook": Table(
         "benchmarks/train_task.py",
         "",
         {
-            "Bytes, AdamW": "--task bytes",
+            "Bytes, AdamW": "--task bytes --seed 1",
             "Bytes, Muon": "--task bytes --muon",
-            "Sub-words, AdamW": "--task sub-words",
-            "Sub-words, Muon": "--task sub-words --muon",
+            "Sub-words, AdamW": "--task sub-words --seed 1",
+            "Sub-words, Muon": "--task sub-words --muon --seed 1",
         },
         [1, 2, 3],
         {
@@ -172,10 +180,9 @@ TABLES = {
         {
             **_ADAMW,
             "Ring": "",
-            "Ring, `deflation=8`": "--deflation 8",
             '`topology="all"`': "--topology all",
         },
-        [1, 2, 3],
+        [1],
         {"Worst rank's loss": ""},
         _LOSS,
     ),
@@ -183,19 +190,39 @@ TABLES = {
         _LANGUAGE,
         f"{_TEXT} --model gpt2 --partition source",
         {**_ADAMW, "Ring": "", "Ring, `deflation=8`": "--deflation 8"},
-        [2, 3],  # Seed 1 helped to shape the rule for token tables.
-        {f"Loss at lr {lr}": f"--lr {lr}" for lr in (0.003, 0.006)},
+        [2],  # Seed 1 helped to shape the rule for token tables.
+        {"Worst rank's loss": "--lr 0.003"},
         _LOSS,
     ),
     "mnist": Table(
         _MNIST,
-        "--simulate 10 --steps 600 --eval-every 9999",
+        "--simulate 10 --steps 600 --eval-every 50 --eval-samples 1000",
         {
-            "All-reduce": "--optimizer ddp --tuned",
-            "Ring, `PairwiseAdamW`": "--optimizer pairwise-adamw --tuned",
-            "`SPPDM`": _PAPERS["`SPPDM`"],
+            "All-reduce": "--optimizer ddp --lr 0.2 --centering 0.95",
+            **_PAPERS,
+            "`ZONEM`, 16 hidden units": "--optimizer zone-m",
+            "`PairwiseAdamW`": "--optimizer pairwise-adamw --tuned",
         },
         [1],
         **_ACCURACY,
+    ),
+    "sparsity": Table(
+        _MNIST,
+        "--steps 600 --eval-every 9999",
+        {
+            "Proximal SGD under DDP": "--optimizer ddp",
+            **{row: flags.removesuffix(" --tuned") for row, flags in _PAPERS.items()},
+        },
+        [1],
+        {
+            f"{penalty}, {ranks}": f"--prox {prox} {flags}"
+            for penalty, prox in [("L1", "l1:0.001"), ("Group lasso", "group-lasso:0.02")]
+            for ranks, flags in [("one process", "--batch-size 256"), ("8 ranks", "--simulate 8")]
+        },
+        "zeros",
+        digits=1,
+        shows_bytes=False,
+        omitted="--optimizer ddp .*--simulate",
+        in_brackets="accuracy",
     ),
 }
