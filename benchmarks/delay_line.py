@@ -15,9 +15,13 @@ import time
 from collections import deque
 
 # These are from <linux/if_tun.h>.
-_TUNSETIFF, _TUNSETOFFLOAD = 0x400454CA, 0x400454D0
-_IFF_TAP, _IFF_NO_PI, _IFF_VNET_HDR = 0x2, 0x1000, 0x4000
-_TUN_F_CSUM, _TUN_F_TSO4 = 0x1, 0x2
+_TUNSETIFF = 0x400454CA
+_TUNSETOFFLOAD = 0x400454D0
+_IFF_TAP = 0x2
+_IFF_NO_PI = 0x1000
+_IFF_VNET_HDR = 0x4000
+_TUN_F_CSUM = 0x1
+_TUN_F_TSO4 = 0x2
 _LARGEST_FRAME = 1 << 17
 
 
@@ -31,7 +35,8 @@ def open_tap(name: str) -> int:
 
 
 def relay(near: int, far: int, seconds: float) -> None:
-    other_end, frames = {near: far, far: near}, deque[tuple[float, int, bytes]]()
+    other_end = {near: far, far: near}
+    frames: deque[tuple[float, int, bytes]] = deque()
     while True:
         timeout = max(frames[0][0] - time.monotonic(), 0) if frames else None
         for source in select.select([near, far, sys.stdin.fileno()], [], [], timeout)[0]:

@@ -22,7 +22,9 @@ class DiLoCo(torch.optim.AdamW):
         self._params = self.param_groups[0]["params"]
         self._anchors = [param.detach().clone() for param in self._params]
         self._outer = torch.optim.SGD(self._anchors, outer_lr, outer_momentum, nesterov=True)
-        self._interval, self._steps, self.stats = interval, 0, SimpleNamespace(bytes_sent=0)
+        self._interval = interval
+        self._steps = 0
+        self.stats = SimpleNamespace(bytes_sent=0)
         self.register_step_post_hook(DiLoCo._outer_step)
 
     @torch.no_grad()

@@ -147,7 +147,8 @@ def footprint(method: Any, copies: int = 1, **options: Any) -> str:
 
 def delayed_footprint() -> str:
     """The messages in flight change from step to step, so take the most over one interval."""
-    before, peaks = meters.tensor_bytes(), []
+    before = meters.tensor_bytes()
+    peaks = []
     optimizer = without_network(pdopt.PairwiseAdamW, topology="all", interval=8, delay=1)
     gradients = [param.grad for param in optimizer.param_groups[0]["params"]]
     model = sum(gradient.nbytes for gradient in gradients)

@@ -12,7 +12,9 @@ from torch_pdopt.recipes._training import texts
 
 import torch_pdopt as pdopt
 
-NAME, RANKS, CONTEXT = "distilbert/distilgpt2", 8, 32
+NAME = "distilbert/distilgpt2"
+RANKS = 8
+CONTEXT = 32
 
 
 def train(method: Any, base: Any, batches: Tensor, lr: float) -> Any:

@@ -67,7 +67,8 @@ def timed(
     pdopt.agents.gather(None)
     for batch in batches[: trainer.lead_in]:
         trainer.step(*batch)
-    started, sent = time.perf_counter(), meters.bytes_transmitted()
+    started = time.perf_counter()
+    sent = meters.bytes_transmitted()
     for batch in batches:
         trainer.step(*batch)
     trainer.drain()
@@ -130,17 +131,22 @@ def race_to_97(args: argparse.Namespace, device: torch.device) -> Results:
         for data in (MNIST(args.data, train=train) for train in (True, False))
     )
     shares = pdopt.data.partition(labels, dist.get_world_size(), "shards")
-    sampler, results = pdopt.data.ShareSampler(shares, dist.get_rank(), 80), {}
+    sampler = pdopt.data.ShareSampler(shares, dist.get_rank(), 80)
+    results = {}
     for name in (name for name in RACERS if name in (args.only or CONTENDERS)):
         model = perceptron(device, 500)
-        trainer, steps, seconds, worst = CONTENDERS[name](model), 0, 0.0, 0.0
+        trainer = CONTENDERS[name](model)
+        steps = 0
+        seconds = 0.0
+        worst = 0.0
         curve = []
         while worst < 0.97 and seconds < args.patience and steps < RACE_STEPS:
             rows = map(sampler.batch, range(steps, steps := steps + 25))
             elapsed, _ = timed(trainer, [(images[row], labels[row]) for row in rows])
             with torch.no_grad():
                 accuracy = float((model(test_images).argmax(1) == test_labels).float().mean())
-            worst, seconds = min(pdopt.agents.gather(accuracy)), seconds + elapsed
+            worst = min(pdopt.agents.gather(accuracy))
+            seconds = seconds + elapsed
             curve.append((seconds, worst))
         results[name] = {
             "seconds": seconds,

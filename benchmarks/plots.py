@@ -55,10 +55,12 @@ def race(directory: Path) -> None:
 def accuracy_against_bytes(table: Table, results: Mapping[str, Result], path: Path) -> None:
     """A point is a row's mean, and its bar spans the seeds."""
     figure = Figure(figsize=(8.5, 4), layout="constrained")
-    axes, (column,) = figure.subplots(), table.columns
+    axes = figure.subplots()
+    (column,) = table.columns
     for number, row in enumerate(table.rows):
         scores = table.scores(results, row, column)
-        mean, sent = statistics.mean(scores), table.megabytes(results, row)
+        mean = statistics.mean(scores)
+        sent = table.megabytes(results, row)
         spread = [[mean - min(scores)], [max(scores) - mean]]
         style = ("s" if row.startswith("DDP") else "o", colormaps["tab20"](number))
         label = row.replace("`", "")

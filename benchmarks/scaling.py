@@ -42,7 +42,8 @@ def count(topology: str, world_size: int) -> dict[str, str]:
 
     def agent(directory: str, rank: int) -> None:
         def measure(name: str, call: Callable[[], Any]) -> Any:
-            before, result = totals.copy(), call()
+            before = totals.copy()
+            result = call()
             if rank == 0:
                 received = totals - before
                 row[name] = f"{received['messages']:,} / {received['bytes'] / 1e3:,.0f}"

@@ -63,7 +63,8 @@ def _digits(folder: Path) -> tuple[Samples, Samples]:
 @functools.cache
 def _ratings(_: Path) -> tuple[Samples, Samples]:
     """Made-up ratings of rank 4, with noise. A few users and items are far commoner than most."""
-    generator, count = _generator(), 400_000
+    generator = _generator()
+    count = 400_000
     ids = [
         torch.multinomial(torch.arange(1.0, size + 1) ** -0.7, count, True, generator=generator)
         for size in (3000, 2000)
@@ -76,7 +77,8 @@ def _ratings(_: Path) -> tuple[Samples, Samples]:
 class Recommender(nn.Module):
     def __init__(self) -> None:
         super().__init__()
-        self.users, self.items = nn.Embedding(3000, 16), nn.Embedding(2000, 16)
+        self.users = nn.Embedding(3000, 16)
+        self.items = nn.Embedding(2000, 16)
         for table in (self.users, self.items):
             nn.init.normal_(table.weight, std=0.1)
 

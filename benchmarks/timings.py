@@ -70,7 +70,8 @@ def command(name: str, link: str) -> str:
 
 def cells(name: str, results: Mapping[str, Result], row: str) -> dict[str, str]:
     """A row's median on each link."""
-    timing, times = TIMINGS[name], {}
+    timing = TIMINGS[name]
+    times = {}
     for heading, link in timing.links.items():
         measured = results.get(command(name, link), {}).get(timing.rows[row])
         times[heading] = f"{measured['ms']:,.0f}" if measured else "not run"
@@ -79,7 +80,8 @@ def cells(name: str, results: Mapping[str, Result], row: str) -> dict[str, str]:
 
 def timing_markdown(name: str, results: Mapping[str, Result]) -> str:
     """The bytes are those that the first link's interface counted."""
-    timing, rows = TIMINGS[name], []
+    timing = TIMINGS[name]
+    rows = []
     first = results.get(command(name, next(iter(timing.links.values()))), {})
     for row, contender in timing.rows.items():
         sent = f"{first[contender]['mb']:.2f}" if contender in first else "not run"

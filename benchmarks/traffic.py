@@ -37,13 +37,17 @@ def _bytes(tensors: Sequence[Tensor]) -> int:
 class DryRun(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
-        self.bytes, self.operators, self.paused = 0.0, 0, False
+        self.bytes = 0.0
+        self.operators = 0
+        self.paused = False
 
     def __torch_dispatch__(
         self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        kwargs, name = kwargs or {}, operator.overloadpacket.__name__
-        inputs, out = _tensors([args, {**kwargs, "out": None}]), kwargs.get("out")
+        kwargs = kwargs or {}
+        name = operator.overloadpacket.__name__
+        inputs = _tensors([args, {**kwargs, "out": None}])
+        out = kwargs.get("out")
         if operator.is_view or "empty" in name or name == "_unsafe_view":
             return operator(*args, **kwargs)
         is_mutable = operator._schema.is_mutable
@@ -104,7 +108,8 @@ def compiler_estimates(method: Any) -> dict[Hashable, float]:
         def run(*arguments: Any) -> None:
             if torch.compiler.is_compiling():  # as part of another kernel
                 return kernel(*arguments)
-            before, (variant, size) = metrics.num_bytes_accessed, _signature(kernel, arguments)
+            before = metrics.num_bytes_accessed
+            variant, size = _signature(kernel, arguments)
             compiled(*arguments)
             estimates.setdefault(variant, (metrics.num_bytes_accessed - before) / size)
             return None
@@ -135,7 +140,8 @@ def count(
 
     def estimated(kernel: Callable[..., Any], *_: Any) -> Callable[..., None]:
         def run(*arguments: Any) -> None:
-            mode, (variant, size) = modes[pdopt.agents.rank()], _signature(kernel, arguments)
+            mode = modes[pdopt.agents.rank()]
+            variant, size = _signature(kernel, arguments)
             mode.bytes += (estimates or {})[variant] * size
             mode.operators += 1
 
@@ -144,7 +150,8 @@ def count(
     def agent(rank: int) -> list[tuple[float, int]]:
         with modes[rank] as mode:
             optimizer = _optimizer(method, shapes, compile=estimates is not None)
-            post, counts = optimizer._transport.post, []
+            post = optimizer._transport.post
+            counts = []
 
             def uncounted(*batch: Any) -> Any:
                 with patch.object(mode, "paused", True):
@@ -152,7 +159,8 @@ def count(
 
             optimizer._transport.post = uncounted
             for _ in range(FIRST_ROUNDS + SHORTEST_PERIOD):
-                mode.bytes, mode.operators = 0, 0
+                mode.bytes = 0
+                mode.operators = 0
                 optimizer.step()
                 counts.append((mode.bytes, mode.operators))
         return counts[FIRST_ROUNDS:]

@@ -44,7 +44,8 @@ def train(args: argparse.Namespace) -> dict[str, Any]:
     task = TASKS[args.task]._replace(steps=args.steps or TASKS[args.task].steps)
     training, test = task.data(args.data)
     torch.manual_seed(args.seed)
-    start, batches = task.model(), torch.randint(len(training[0]), (task.steps, task.batch))
+    start = task.model()
+    batches = torch.randint(len(training[0]), (task.steps, task.batch))
     ranks = 1 if args.method == "joint" else args.ranks
 
     def run(rank: int) -> tuple[float, int]:

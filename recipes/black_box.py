@@ -13,7 +13,8 @@ from torch_pdopt.recipes._command import positive, positive_number
 
 import torch_pdopt as pdopt
 
-STEPS, LARGEST = 200, 7
+STEPS = 200
+LARGEST = 7
 
 
 def error_rate(weights: Tensor, images: Tensor, labels: Tensor) -> float:

@@ -33,7 +33,8 @@ class _HookedSGD(torch.optim.SGD):
     def __init__(self, params: Any, model: nn.Module, timeout: float | None = None) -> None:
         super().__init__(params, lr=0.05, momentum=0.9)
         ranks = AllReduce(model, self, "quantized", simulated=timeout is None, seed=0)
-        self.forward, self.close = ranks.forward, ranks.close
+        self.forward = ranks.forward
+        self.close = ranks.close
         ranks.stats.bits = 8  # A GPU draws other random numbers than the simulation does.
 
 
@@ -91,7 +92,8 @@ def _movement(case: Case, device: str, rank: int, **options: Any) -> list[float]
 
     model, optimizer = build()
     inputs = torch.randn(16, 32, generator=torch.Generator().manual_seed(rank)) + rank % 3
-    inputs, start = inputs.to(device, case.dtype), weights()
+    inputs = inputs.to(device, case.dtype)
+    start = weights()
     _take_steps(model, optimizer, inputs, _STEPS // 2)
     if case.resumes:
         with tempfile.TemporaryDirectory() as directory:
@@ -133,7 +135,8 @@ def _milliseconds(action: Callable[[], Any], repeats: int = 5) -> float:
 def measure(device: str) -> list[str]:
     small, large = (torch.ones(count, device=device) for count in (1, 1 << 22))
     latency, slow = (_milliseconds(partial(pdopt.agents.average_, [t])) for t in (small, large))
-    size, inputs = pdopt.agents.world_size(), torch.randn(128, 1024, device=device)
+    size = pdopt.agents.world_size()
+    inputs = torch.randn(128, 1024, device=device)
     rate = large.nbytes * 2 * (size - 1) / size * 8 / slow / 1e3
     times = {}
     for name, topology in (("DDP", None), ("ring", "ring"), ("all", "all")):
@@ -156,7 +159,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--skip", nargs="+", default=(), choices=[*CASES, "timing"], metavar="NAME", help="checks")
     add("--timeout", type=positive_number, default=300.0, help="seconds to wait for a rank")
-    args, failures = parser.parse_args(argv), 0
+    args = parser.parse_args(argv)
+    failures = 0
     # TF32, which some containers switch on, would be taken for a faulty device.
     torch.set_float32_matmul_precision("highest")
     with one_line_errors(pdopt.PeerError):

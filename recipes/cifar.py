@@ -66,7 +66,8 @@ def _data_set(args: argparse.Namespace) -> str:
 
 
 def build(args: argparse.Namespace) -> Task:
-    name, notes = _data_set(args), advice(args)
+    name = _data_set(args)
+    notes = advice(args)
     if name == "folder":
         train, test = datasets.image_folder(args.data, args.image_size)
     else:

@@ -13,13 +13,16 @@ from torch_pdopt.recipes._command import non_negative_number
 
 import torch_pdopt as pdopt
 
-HIDDEN, STEPS, BATCH = 64, 500, 32
+HIDDEN = 64
+STEPS = 500
+BATCH = 32
 
 
 def fit(data: _example.Digits, penalty: float, seed: int) -> dict[int, tuple[int, float, float]]:
     """At some steps: the smaller network's width, its accuracy, and how far its outputs are off."""
     torch.manual_seed(seed)
-    hidden, output = nn.Linear(64, HIDDEN), nn.Linear(HIDDEN, 10)
+    hidden = nn.Linear(64, HIDDEN)
+    output = nn.Linear(HIDDEN, 10)
     model = nn.Sequential(hidden, nn.ReLU(), output)
     groups = [
         # Each row of this weight is one unit's inputs, and goes to zero as a whole.
@@ -41,7 +44,11 @@ def fit(data: _example.Digits, penalty: float, seed: int) -> dict[int, tuple[int
                 smaller = without_idle_units(hidden, output)
                 outputs = smaller(data.test_images)
                 difference = float((outputs - model(data.test_images)).abs().max())
-            history[step] = len(smaller.get_parameter("0.bias")), accuracy(outputs, data.test_labels), difference
+            history[step] = (
+                len(smaller.get_parameter("0.bias")),
+                accuracy(outputs, data.test_labels),
+                difference,
+            )
     optimizer.close()
     return history
 

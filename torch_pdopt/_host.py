@@ -25,7 +25,9 @@ class HostCopy:
     """A tensor's values in the host's own memory, outside torch's allocators."""
 
     def __init__(self, source: Tensor, size: int) -> None:
-        self._shape, self._dtype, self._size = source.shape, source.dtype, size
+        self._shape = source.shape
+        self._dtype = source.dtype
+        self._size = size
         self._memory = bytearray(source.nbytes)
         for live, kept in self.beside(source):
             kept.copy_(live)

@@ -27,7 +27,8 @@ class RandomIterate:
     """
 
     def __init__(self, optimizer: DecentralizedOptimizer, seed: int = 0) -> None:
-        self._optimizer, self._seed = optimizer, int(seed) % 2**64
+        self._optimizer = optimizer
+        self._seed = int(seed) % 2**64
         self._values: list[Tensor] = []
         self._steps = self.step = 0
         optimizer.register_step_post_hook(self._draw)
@@ -59,4 +60,6 @@ class RandomIterate:
         return {"format": 1, "steps": self._steps, "step": self.step, "values": self._values}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._steps, self.step, self._values = state["steps"], state["step"], state["values"]
+        self._steps = state["steps"]
+        self.step = state["step"]
+        self._values = state["values"]

@@ -32,8 +32,10 @@ class Replay:
     """The global generators of torch, NumPy and Python, so that a closure can draw alike again."""
 
     def __init__(self, device: torch.device) -> None:
-        self._device, self._torch = device, snapshot(device)
-        self._numpy, self._python = np.random.get_state(legacy=False), random.getstate()
+        self._device = device
+        self._torch = snapshot(device)
+        self._numpy = np.random.get_state(legacy=False)
+        self._python = random.getstate()
 
     def rewind(self) -> None:
         restore(self._torch, self._device)

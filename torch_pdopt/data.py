@@ -109,7 +109,8 @@ class ShareSampler(Sampler[list[int]]):
         if empty := [owner for owner, share in enumerate(shares) if len(share) == 0]:
             raise ValueError(f"the share of rank {empty[0]} is empty; use fewer ranks")
         self._share = np.asarray(shares[rank])
-        self._seed, self._batch_size = (seed, rank), batch_size
+        self._seed = (seed, rank)
+        self._batch_size = batch_size
         self._length = max(1, sum(map(len, shares)) // (len(shares) * batch_size))
         self.loss_weight = len(shares) * len(self._share) / sum(map(len, shares))
         self._epoch = 0

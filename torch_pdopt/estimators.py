@@ -38,7 +38,8 @@ class _AutocastDetector(TorchFunctionMode):
 
     def __init__(self, device: torch.device) -> None:
         super().__init__()
-        self._device_type, self.found = device.type, False
+        self._device_type = device.type
+        self.found = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         self.found = self.found or torch.is_autocast_enabled(self._device_type)
@@ -60,10 +61,13 @@ class _Differences:
         eps: float,
         step: int,
     ) -> None:
-        self._estimator, self._device = estimator, device
+        self._estimator = estimator
+        self._device = device
         self._checks_repetition = step == 1
         self._buffers: list[tuple[Tensor, Tensor]] | None = None
-        self._moved, self.noisy, detector = False, False, _AutocastDetector(device)
+        self._moved = False
+        self.noisy = False
+        detector = _AutocastDetector(device)
         if not estimator.central:
             with nullcontext() if estimator.mu else detector:
                 self._base = self._evaluate(at_point)[0]
@@ -72,7 +76,8 @@ class _Differences:
 
     def _evaluate(self, function: Callable[[], Tensor]) -> tuple[Tensor, _rng.Replay | None]:
         """The values; and, if the function is noisy, the random state that they started from."""
-        is_first, module = self._buffers is None, self._estimator.module
+        is_first = self._buffers is None
+        module = self._estimator.module
         before = _rng.Replay(self._device) if is_first or self.noisy else None
         values = function()
         if is_first and before is not None:
@@ -162,7 +167,9 @@ class Estimator(ABC):
         ``step`` and ``rank`` select the random directions. ``eps`` is the precision that the
         function works in, if that is coarser than the point's.
         """
-        eps, total, count = eps or torch.finfo(point.dtype).eps, torch.zeros_like(point), 0
+        eps = eps or torch.finfo(point.dtype).eps
+        total = torch.zeros_like(point)
+        count = 0
 
         def shifted(directions: Tensor, length: float) -> Tensor:
             return function(point + length * directions)

@@ -170,7 +170,9 @@ class SCAD(Prox):
         self._require_above(2, "gamma", self.gamma)
 
     def apply_(self, values: Tensor, step_size: float) -> Tensor:
-        size, weight, gamma = values.abs(), self.weight, self.gamma
+        size = values.abs()
+        weight = self.weight
+        gamma = self.gamma
         soft = (size - step_size * weight).clamp_(min=0)
 
         def ramped() -> Tensor:
@@ -178,7 +180,8 @@ class SCAD(Prox):
             return soft.maximum(ramp).minimum(size)
 
         def jumping() -> Tensor:  # The middle piece is concave, so an outer one has the minimum.
-            inner, flat = soft.clamp(max=weight), size.clamp(min=gamma * weight)
+            inner = soft.clamp(max=weight)
+            flat = size.clamp(min=gamma * weight)
             inner_cost = (inner - size) ** 2 + 2 * step_size * weight * inner
             flat_cost = (flat - size) ** 2 + step_size * (gamma + 1) * weight**2
             return torch.where(inner_cost <= flat_cost, inner, flat)

@@ -69,18 +69,23 @@ class ProximalGradient:
         rounding = 4 * torch.finfo(problem.start.dtype).eps
         solution = point = problem.start
         residual = problem.residual(point)
-        scale, streak, first, last = 1.0, 0, None, 0.0
+        scale = 1.0
+        streak = 0
+        first = None
+        last = 0.0
         for _ in range(self.max_iter):
             while True:
                 trial = prox(point - scale * residual, scale)
-                trial_residual, distance = problem.residual(trial), _norm(trial - point)
+                trial_residual = problem.residual(trial)
+                distance = _norm(trial - point)
                 settled = distance <= rounding * _norm(trial)
                 if settled or scale * _norm(trial_residual - residual) <= 1.1 * distance:
                     break
                 scale /= 2
             last = distance / scale
             first = last if first is None else first
-            velocity, solution = trial - solution, trial
+            velocity = trial - solution
+            solution = trial
             if settled or last <= self.tolerance * first:
                 return solution
             streak = 0 if torch.dot(point - trial, velocity) > 0 else streak + 1
@@ -107,7 +112,8 @@ class LBFGS:
     def __call__(self, problem: Subproblem) -> Tensor:
         if problem.prox is not None:
             raise ValueError("LBFGS cannot handle a prox; use solvers.ProximalGradient()")
-        start, step_size = problem.start, problem.step_size
+        start = problem.start
+        step_size = problem.step_size
         residual = problem.residual(start)
         if (first := _norm(residual)) == 0:
             return start

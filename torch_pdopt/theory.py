@@ -38,7 +38,8 @@ def prox_pda_beta(lipschitz: float, topology: Topology, delta: float = 0.0) -> f
     the descent condition ``(β − L)/2 − 2L²/(βσ) − cL > 0``, with the spectral norm of ``BᵀB`` in
     ``c``. The printed 2.14 has a further ``L²`` under the root, which that condition does not give.
     """
-    lipschitz, sigma = _positive(lipschitz), topology.algebraic_connectivity
+    lipschitz = _positive(lipschitz)
+    sigma = topology.algebraic_connectivity
     c = max(delta / lipschitz, 4 * topology.signless_norm / sigma)
     return lipschitz / 2 * (2 * c + 1 + math.sqrt((2 * c + 1) ** 2 + 16 / sigma))
 
@@ -51,11 +52,14 @@ def dictionary_pda_beta(topology: Topology, tau: float, gamma: float = 0.0) -> f
         (β + 2γ)/2 − 8(τ² + 4γ²)/(βσ) − cd/2 > 0
         1/2 − 8/(βσ) − c/d > 0            1/2 − 8τ/(βσ) − cτ/d > 0
     """
-    tau, gamma = checked("tau", tau, "(0, inf)"), checked("gamma", gamma, "[0, inf)")
-    sigma, worst = topology.algebraic_connectivity, max(tau, 1)
+    tau = checked("tau", tau, "(0, inf)")
+    gamma = checked("gamma", gamma, "[0, inf)")
+    sigma = topology.algebraic_connectivity
+    worst = max(tau, 1)
     c = 4 * topology.signless_norm / sigma
     # The last two give the least d. Put into the first, it leaves a cubic in β.
-    pole, spread = 16 * worst / sigma, 16 * (tau**2 + 4 * gamma**2) / sigma
+    pole = 16 * worst / sigma
+    spread = 16 * (tau**2 + 4 * gamma**2) / sigma
     cubic = np.polymul([1, 2 * gamma, -spread], [1, -pole]) - [0, 2 * c**2 * worst, 0, 0]
     return float(np.roots(cubic).real.max())
 
@@ -68,7 +72,8 @@ def compressed_pd_parameters(
     The compressor must satisfy ``|C(v) − v| <= (1 − delta)|v|``. The corollary is for the mean
     of the losses, so each rank's closure should divide its loss by the world size.
     """
-    lipschitz, size = _positive(lipschitz), topology.world_size
+    lipschitz = _positive(lipschitz)
+    size = topology.world_size
     delta = checked("delta", delta, "(0, 1]")
     gamma = topology.condition_number if smooth else topology.grounded_condition_number
     spread = 2 * delta**2 + (1 - delta) ** 2
@@ -98,7 +103,8 @@ def pprox_pda_parameters(lipschitz: float, accuracy: float) -> dict[str, float]:
 
 def zone_m_rho(lipschitz: float, topology: Topology, delta: float = 0.0) -> float:
     """The bound on ZONE-M's ``rho``: lemma 24 of the thesis. ``delta`` is as for Prox-PDA."""
-    lipschitz, sigma = _positive(lipschitz), topology.algebraic_connectivity
+    lipschitz = _positive(lipschitz)
+    sigma = topology.algebraic_connectivity
     b = lipschitz * (lipschitz + 24 * topology.signless_norm / sigma + 1) + 3
     return max((b + math.sqrt(b**2 + 96 * lipschitz**2 / sigma)) / 4, delta, lipschitz / 2)
 

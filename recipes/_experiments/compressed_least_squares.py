@@ -18,8 +18,10 @@ import torch_pdopt as pdopt
 
 
 def compare(result: Result, topology: str, agents: int, size: int, steps: int, ball: bool) -> None:
-    matrices, targets = normal(agents, size, size), normal(agents, size) * (10 if ball else 1)
-    grams, moments = matrices.mT @ matrices, (matrices.mT @ targets[..., None])[..., 0]
+    matrices = normal(agents, size, size)
+    targets = normal(agents, size) * (10 if ball else 1)
+    grams = matrices.mT @ matrices
+    moments = (matrices.mT @ targets[..., None])[..., 0]
     prox = pdopt.prox.L2Ball(1.0) if ball else None
 
     def gradient(rank: int, x: Tensor) -> Tensor:

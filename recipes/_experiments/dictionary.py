@@ -40,7 +40,8 @@ def run(args: argparse.Namespace) -> Result:
         for step, measured in progress(steps, rank):
             error = float(optimizer.step())
             if measured:
-                total, apart = sum(pdopt.agents.gather(error)), optimizer.consensus_error()
+                total = sum(pdopt.agents.gather(error))
+                apart = optimizer.consensus_error()
                 record(curves, step, {"reconstruction error": total, "disagreement": apart})
         return curves
 

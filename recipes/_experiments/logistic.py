@@ -34,7 +34,8 @@ def make_gradient(agents: int, samples: int, penalty: float) -> Callable[[int, T
 
 def run(args: argparse.Namespace) -> Result:
     agents, samples, steps = (20, 5000, 1000) if args.paper_size else (5, 100, 60)
-    gradient, graph = make_gradient(agents, samples, 0.001), geometric_graph(agents, 0.5)
+    gradient = make_gradient(agents, samples, 0.001)
+    graph = geometric_graph(agents, 0.5)
     topology = pdopt.topology.Topology(graph, agents)
 
     def measure(points: Tensor) -> dict[str, float]:
@@ -59,7 +60,8 @@ def run(args: argparse.Namespace) -> Result:
             pdopt.baselines.DSGD(p, 20.0, topology=graph), lambda r: 1 / math.log(r + 1)
         ),
     }
-    result, starts = Result(), torch.zeros(agents, 10).double()
+    result = Result()
+    starts = torch.zeros(agents, 10).double()
     for name, build in methods.items():
         result.add(
             f"{agents} agents", name, track(build, starts, gradient_step(gradient), measure, steps)

@@ -34,19 +34,22 @@ SPREADS: dict[str, Callable[[int], list[float]]] = {
 def instance(
     scales: list[float], samples: int, features: int, passes: int, seed: int
 ) -> dict[str, Curves]:
-    agents, truth = len(scales), torch.zeros(features).double()
+    agents = len(scales)
+    truth = torch.zeros(features).double()
     truth[: round(features**0.5)] = normal(round(features**0.5))
     sizes = (torch.tensor(scales) * agents / sum(scales)).sqrt()[:, None, None]
     clean, noise = (
         level * sizes * normal(agents, samples // agents, features) for level in (1, 0.5)
     )
-    outputs, scale = clean @ truth + 0.5 * normal(agents, samples // agents), agents / samples
+    outputs = clean @ truth + 0.5 * normal(agents, samples // agents)
+    scale = agents / samples
     hessians = 2 * scale * (clean.mT @ clean - noise.mT @ noise)
     slopes = scale * ((clean + noise).mT @ outputs[..., None])[..., 0]
     lipschitz = torch.linalg.eigvalsh(hessians).abs().amax(dim=1).tolist()
     # Half the paper's radius, since its objective's unconstrained minimiser is half the truth.
     ball = pdopt.prox.L1Ball(float(truth.abs().sum()) / 2)
-    beta, hessian = pdopt.theory.nestt_g_parameters(lipschitz).beta, hessians.mean(dim=0)
+    beta = pdopt.theory.nestt_g_parameters(lipschitz).beta
+    hessian = hessians.mean(dim=0)
 
     def step(optimizer: Any, rank: int, z: Tensor) -> None:
         def closure() -> Tensor:
@@ -67,11 +70,9 @@ def instance(
     def saga() -> Curves:
         """The paper's non-convex SAGA: one component for the step, and another for the table."""
         curves: Curves = {}
-        z, table, rate = (
-            torch.zeros_like(truth),
-            -slopes,
-            1 / (3 * max(lipschitz) * agents ** (2 / 3)),
-        )
+        z = torch.zeros_like(truth)
+        table = -slopes
+        rate = 1 / (3 * max(lipschitz) * agents ** (2 / 3))
         for done, measured in progress(passes * agents // 2):
             i, j = torch.randint(agents, [2]).tolist()
             direction = hessians[i] @ z - slopes[i] - table[i] + table.mean(dim=0)

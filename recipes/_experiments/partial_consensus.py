@@ -19,7 +19,8 @@ import torch_pdopt as pdopt
 
 def run(args: argparse.Namespace) -> Result:
     agents, steps = (20, 1000) if args.paper_size else (4, 60)
-    gradient, graph = make_gradient(agents, 100, 0.01), geometric_graph(agents, 0.7)
+    gradient = make_gradient(agents, 100, 0.01)
+    graph = geometric_graph(agents, 0.7)
     low, high = torch.from_numpy(pdopt.topology.Topology(graph, agents).edges).T
 
     def measure(points: Tensor) -> dict[str, float]:
@@ -33,7 +34,8 @@ def run(args: argparse.Namespace) -> Result:
             params, 0.1 / agents, 1e-4, tolerance=tolerance, topology=graph
         )
 
-    result, starts = Result(), torch.zeros(agents, 10).double()
+    result = Result()
+    starts = torch.zeros(agents, 10).double()
     for tolerance in (1e-1, 1e-2, 1e-3):
         curves = track(partial(build, tolerance), starts, gradient_step(gradient), measure, steps)
         result.add("PProx-PDA", f"tolerance {tolerance:g}", curves)

@@ -21,7 +21,8 @@ from torch_pdopt.recipes._experiments.harness import (
 import torch_pdopt as pdopt
 from torch_pdopt.prox import L1, NonNegative
 
-WEIGHT, GAMMA = 0.01, 1e-4
+WEIGHT = 0.01
+GAMMA = 1e-4
 
 
 def unit_ball(x: Tensor, step_size: float) -> Tensor:
@@ -31,14 +32,13 @@ def unit_ball(x: Tensor, step_size: float) -> Tensor:
 def compare(
     result: Result, agents: int, size: int, radius: float, instances: int, steps: int
 ) -> None:
-    third, graph = agents // 3, geometric_graph(agents, radius)
+    third = agents // 3
+    graph = geometric_graph(agents, radius)
     topology = pdopt.topology.Topology(graph, agents)
     samples = torch.rand(agents, instances, 100, size).double()
     covariances = samples.mT @ samples
-    total, lipschitz = (
-        covariances.sum(dim=0),
-        2 * float(torch.linalg.matrix_norm(covariances, 2).max()),
-    )
+    total = covariances.sum(dim=0)
+    lipschitz = 2 * float(torch.linalg.matrix_norm(covariances, 2).max())
     own = [L1(agents * WEIGHT / third)] * third + [unit_ball] * third + [NonNegative()] * agents
 
     def whole_prox(x: Tensor, step_size: float, share: float = agents) -> Tensor:

@@ -20,7 +20,8 @@ def estimate(samples: int, size: int, rank: int, support: int, weight: float, st
     basis[:support] = support**-0.5 if rank == 1 else torch.linalg.qr(normal(support, rank)).Q
     strengths = torch.tensor([100.0] if rank == 1 else [100.0] * (rank - 1) + [10.0])
     data = normal(samples, size) + (normal(samples, rank) * (strengths - 1).sqrt()) @ basis.T
-    covariance, truth = data.T @ data / samples, basis @ basis.T
+    covariance = data.T @ data / samples
+    truth = basis @ basis.T
 
     projector, sparse = (torch.zeros_like(truth, requires_grad=True) for _ in range(2))
     groups = [

@@ -20,7 +20,9 @@ import torch_pdopt as pdopt
 
 def run(args: argparse.Namespace) -> Result:
     agents, features, steps = (20, 256, 500) if args.paper_size else (5, 32, 60)
-    samples, truncation, prox = 150, 3.0, pdopt.prox.L1(0.01)
+    samples = 150
+    truncation = 3.0
+    prox = pdopt.prox.L1(0.01)
     truth = torch.zeros(features).double()
     truth[: features // 16] = 2 * torch.rand(features // 16) - 1
     inputs = normal(agents, samples, features)
@@ -46,7 +48,8 @@ def run(args: argparse.Namespace) -> Result:
             pdopt.baselines.DSGD(p, 0.3, prox=prox), lambda k: k**-0.5
         ),
     }
-    result, starts = Result(), torch.zeros(agents, features).double()
+    result = Result()
+    starts = torch.zeros(agents, features).double()
     for name, build in methods.items():
         result.add(
             "full gradients", name, track(build, starts, gradient_step(gradient), measure, steps)

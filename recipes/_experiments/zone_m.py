@@ -25,12 +25,11 @@ import torch_pdopt as pdopt
 
 def compare(result: Result, agents: int, instances: int, steps: int) -> None:
     # With weights of either sign on the logarithm, as printed, the sum can be unbounded below.
-    a, b, graph = (
-        normal(agents, instances),
-        normal(agents, instances).abs(),
-        geometric_graph(agents, 0.5),
-    )
-    topology, mu = pdopt.topology.Topology(graph, agents), steps**-0.5
+    a = normal(agents, instances)
+    b = normal(agents, instances).abs()
+    graph = geometric_graph(agents, 0.5)
+    topology = pdopt.topology.Topology(graph, agents)
+    mu = steps**-0.5
 
     def loss(rank: int, z: Tensor) -> Tensor:
         return a[rank] * z.sigmoid() + b[rank] * z.square().log1p()

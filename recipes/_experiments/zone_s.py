@@ -18,7 +18,8 @@ def instance(agents: int, size: int, steps: int, seed: int) -> dict[str, Curves]
     # In the thesis's 5.60 every agent has the same Γ and γ.
     factor = normal(size, size)
     matrix = (factor + factor.T) / (2 * (2 * size) ** 0.5)  # indefinite, with norm near 1
-    slope, ball = normal(size) / size**0.5, pdopt.prox.L1Ball(1.0)
+    slope = normal(size) / size**0.5
+    ball = pdopt.prox.L1Ball(1.0)
     lipschitz = 2 * float(torch.linalg.matrix_norm(matrix, 2))
     beta = pdopt.theory.zone_s_parameters([lipschitz] * agents).beta
 

@@ -102,7 +102,8 @@ class AllReduce:
         seed: int,
     ) -> None:
         params: list[Tensor] = list(model.parameters())
-        self.forward, world_size = model, pdopt.agents.world_size()
+        self.forward = model
+        world_size = pdopt.agents.world_size()
         self.quantized = pdopt.ddp.QuantizedState(seed=seed) if hook == "quantized" else None
         self.stats: Any = self.quantized or SimpleNamespace(bytes_sent=0)
         if self.quantized is None:  # Calculate what a ring all-reduce sends from each rank.

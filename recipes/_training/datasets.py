@@ -40,7 +40,8 @@ def gather(value: Value) -> list[Value]:
 def on_all_ranks(load: Callable[[], Value]) -> Value:
     """The result of ``load``; if it finds bad data on one rank, all raise."""
     try:
-        result, problem = load(), None
+        result = load()
+        problem = None
     except (ValueError, OSError) as error:
         problem = str(error)
     if problem := next(filter(None, gather(problem)), None):
@@ -119,7 +120,8 @@ def cifar(name: str, root: Path, size: int) -> list[Split]:
 @functools.cache  # simulated ranks share it
 def _list_folder(root: Path, size: int) -> list[tuple[str, Tensor, int, Pictures]]:
     train, test = folders.splits(root)
-    numbers, listed = {name: number for number, name in enumerate(train.classes)}, []
+    numbers = {name: number for number, name in enumerate(train.classes)}
+    listed = []
     for listing in (train, test):
         paths = [path for paths in listing.classes.values() for path in paths]
         labels = [numbers[name] for name, paths in listing.classes.items() for _ in paths]
@@ -131,7 +133,8 @@ def _list_folder(root: Path, size: int) -> list[tuple[str, Tensor, int, Pictures
 def image_folder(root: Path, size: int) -> list[Split]:
     _list_folder.cache_clear()  # the files may have changed since an earlier run of this process
     gather(None)
-    is_first, splits = pdopt.agents.rank() == 0, []
+    is_first = pdopt.agents.rank() == 0
+    splits = []
     for summary, labels, classes, pictures in on_all_ranks(lambda: _list_folder(root, size)):
         if is_first:
             print(summary, flush=True)

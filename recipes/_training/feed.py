@@ -59,7 +59,8 @@ def memory_format(device: torch.device) -> torch.memory_format:
 def _crop_and_flip(images: Tensor) -> Tensor:
     """Shift each image by up to an eighth of its side, and mirror half of them."""
     count, _, side, _ = images.shape
-    margin, device = side // 8, images.device
+    margin = side // 8
+    device = images.device
     padded = nn.functional.pad(images, [margin] * 4).permute(0, 2, 3, 1)
     shifts = torch.randint(2 * margin + 1, (2, count, 1), device=device)
     rows, columns = shifts + torch.arange(side, device=device)

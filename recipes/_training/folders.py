@@ -52,7 +52,8 @@ def _find(root: Path, spellings: tuple[str, ...]) -> Path | None:
 
 
 def _files_under(directory: Path) -> list[Path]:
-    found, visited = [], set()
+    found = []
+    visited = set()
     for parent, folders, files in os.walk(directory, followlinks=True):
         is_new = (real := os.path.realpath(parent)) not in visited  # links may form a loop
         visited.add(real)

@@ -13,8 +13,10 @@ def _heads(width: int) -> int:
 class Block(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.attention_norm, self.attention = nn.LayerNorm(width), nn.Linear(width, 3 * width)
-        self.projection, self._heads = nn.Linear(width, width), _heads(width)
+        self.attention_norm = nn.LayerNorm(width)
+        self.attention = nn.Linear(width, 3 * width)
+        self.projection = nn.Linear(width, width)
+        self._heads = _heads(width)
         self.perceptron = nn.Sequential(
             nn.LayerNorm(width), nn.Linear(width, 4 * width), nn.GELU(), nn.Linear(4 * width, width)
         )
@@ -30,7 +32,8 @@ class Block(nn.Module):
 class Transformer(nn.Module):
     def __init__(self, width: int, layers: int, context: int, tokens: int = 256) -> None:
         super().__init__()
-        self.embedding, self.places = nn.Embedding(tokens, width), nn.Embedding(context, width)
+        self.embedding = nn.Embedding(tokens, width)
+        self.places = nn.Embedding(context, width)
         self.blocks = nn.Sequential(*(Block(width) for _ in range(layers)))
         self.head = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, tokens))
         for table in (self.embedding, self.places):

@@ -25,7 +25,8 @@ _COLUMNS = [("source", "target"), ("from", "to"), ("src", "dst"), ("u", "v")]
 
 def build(args: argparse.Namespace) -> "str | pdopt.topology.Topology":
     """What the optimizers take as ``topology=``."""
-    text, size = args.topology, pdopt.agents.world_size()
+    text = args.topology
+    size = pdopt.agents.world_size()
     if text == "all":
         return text
     kind, _, value = text.lower().replace("_", "-").partition(":")

@@ -63,7 +63,8 @@ class Run:
         self.scaler = torch.amp.GradScaler(self.device.type, enabled=args.amp == "fp16")
         torch.manual_seed(args.seed + 1 + self.rank)
         self.schedule = Schedule(args, self.feed.steps_per_epoch)
-        self.seconds, self.last_save = 0.0, time.monotonic()
+        self.seconds = 0.0
+        self.last_save = time.monotonic()
         self.history: list[dict[str, Any]] = []
         self.losses = torch.zeros(2, device=self.device)  # their sum and count
         self.was_sound = True
@@ -128,10 +129,13 @@ class Run:
     @torch.no_grad()
     def score(self, which: slice) -> tuple[int, float, int]:
         """On these test samples: the targets that the model gets right, its total loss, and all."""
-        right, loss, seen = 0, 0.0, 0
+        right = 0
+        loss = 0.0
+        seen = 0
         for inputs, batch in self.feed.test_batches(which):
             with self.autocast():
-                scores, targets = self.model(inputs).flatten(0, -2), batch.flatten()
+                scores = self.model(inputs).flatten(0, -2)
+                targets = batch.flatten()
             right += int((scores.argmax(1) == targets).sum())
             loss += float(nn.functional.cross_entropy(scores.float(), targets, reduction="sum"))
             seen += len(targets)
@@ -243,7 +247,8 @@ class Run:
             pdopt.prune_checkpoints(self.args.checkpoint_dir)
 
     def resume(self) -> None:
-        directory, built = self.args.checkpoint_dir, dict(self.optimizer.param_groups[0])
+        directory = self.args.checkpoint_dir
+        built = dict(self.optimizer.param_groups[0])
         try:
             extra = pdopt.load_checkpoint(directory, self.model, self.optimizer)
         except FileNotFoundError:
@@ -258,7 +263,8 @@ class Run:
         notes.show(optimizers.reconcile(self.args, built, self.optimizer.param_groups))
         self.say(f"resumed from step {extra['step']} in {directory}")
         self.schedule.move_to(extra["step"], extra.get("epoch"))
-        self.seconds, self.history = extra["seconds"], extra["history"]
+        self.seconds = extra["seconds"]
+        self.history = extra["history"]
         self.losses.copy_(extra["losses"])
         self.ranks.stats.bytes_sent = extra["bytes_sent"]
         if isinstance(self.ranks.stats, pdopt.ddp.QuantizedState):
@@ -282,7 +288,9 @@ class Run:
             report.write(self.history[-1])
 
     def take_steps(self, report: Report | None, request: StopRequest) -> int:
-        args, schedule, stop = self.args, self.schedule, 0
+        args = self.args
+        schedule = self.schedule
+        stop = 0
         # A peer may have been lost between a step and its evaluation.
         recorded = self.history[-1]["step"] if self.history else 0
         if gather(schedule.step > recorded and schedule.due(args.eval_every))[0]:
@@ -306,7 +314,8 @@ class Run:
 
     def train(self, request: StopRequest) -> int:
         """Returns the signal that stopped the run before its last step, or 0."""
-        args, schedule = self.args, self.schedule
+        args = self.args
+        schedule = self.schedule
         if args.checkpoint_dir:
             self.resume()
         self.say(resolve.describe(args, self.optimizer.param_groups[0]))

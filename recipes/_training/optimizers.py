@@ -215,9 +215,11 @@ def set_rate(args: argparse.Namespace, optimizer: torch.optim.Optimizer, lr: flo
 def _build_all_reduce(args: argparse.Namespace, model: nn.Module) -> Method:
     settings = {"lr": args.lr, "weight_decay": args.weight_decay, **_for_adams_prox(args)}
     if "adamw" in args.optimizer:
-        method, settings["betas"] = "AdamW", (args.momentum, 0.999)
+        method = "AdamW"
+        settings["betas"] = (args.momentum, 0.999)
     else:
-        method, settings["momentum"] = "SGD", args.momentum
+        method = "SGD"
+        settings["momentum"] = args.momentum
     shaping = args.centering or 0.0, args.deflation or 0
     optimizer = replicated(method, _groups(args, model), *shaping, **settings)
     ranks = AllReduce(
@@ -270,7 +272,8 @@ def reconcile(
         raise ValueError(f"{args.checkpoint_dir} was not saved by {args.optimizer}")
     differences = []
     for setting, name in _FLAG_OF_SETTING.items():
-        wanted, saved = built.get(setting, 0), groups[0].get(setting, 0)
+        wanted = built.get(setting, 0)
+        saved = groups[0].get(setting, 0)
         if wanted != saved:
             if name in args.asked_for:
                 for group in groups:

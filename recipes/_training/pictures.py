@@ -87,7 +87,9 @@ class Pictures:
     """
 
     def __init__(self, directory: Path, paths: Sequence[Path], size: int) -> None:
-        self._directory, self._paths, self._size = directory, paths, size
+        self._directory = directory
+        self._paths = paths
+        self._size = size
         self._slot = 3 * size * size + 4
         self._latest: tuple[list[int], Tensor] | None = None
 

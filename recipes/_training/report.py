@@ -69,7 +69,8 @@ class Report:
     def __init__(
         self, args: argparse.Namespace, start: int, total: int, history: list[dict[str, Any]]
     ) -> None:
-        self._path, self._is_ours = _metrics_path(args), False
+        self._path = _metrics_path(args)
+        self._is_ours = False
         if history:
             self._add(history)
         elif self._path.is_file() and self._path.stat().st_size:

@@ -13,7 +13,8 @@ def _resnet20(classes: int, norm: Norm) -> nn.Module:
     layers = [nn.Conv2d(3, 16, 3, padding=1, bias=False), norm(16), nn.ReLU(inplace=True)]
     inputs = 16
     for width in (16, 16, 16, 32, 32, 32, 64, 64, 64):
-        stride, shortcut = width // inputs, None
+        stride = width // inputs
+        shortcut = None
         if stride > 1:
             shortcut = nn.Sequential(nn.Conv2d(inputs, width, 1, stride, bias=False), norm(width))
         block = BasicBlock(inputs, width, stride, shortcut, norm_layer=norm)
@@ -28,7 +29,8 @@ def _resnet20(classes: int, norm: Norm) -> nn.Module:
 def _resnet18(classes: int, norm: Norm) -> nn.Module:
     model = resnet18(num_classes=classes, norm_layer=norm)
     # The ImageNet stem would shrink a 32-pixel image to 8 before the first block.
-    model.conv1, model.maxpool = nn.Conv2d(3, 64, 3, padding=1, bias=False), nn.Identity()
+    model.conv1 = nn.Conv2d(3, 64, 3, padding=1, bias=False)
+    model.maxpool = nn.Identity()
     return model
 
 

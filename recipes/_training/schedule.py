@@ -13,7 +13,8 @@ class Schedule:
     """
 
     def __init__(self, args: argparse.Namespace, steps_per_epoch: int) -> None:
-        self._args, self._steps_per_epoch = args, steps_per_epoch
+        self._args = args
+        self._steps_per_epoch = steps_per_epoch
         self.step = self.position = 0
 
     def move_to(self, step: int, epoch: float | None) -> None:

@@ -31,7 +31,8 @@ class StopRequest:
         grace = min(timeout, _TORCHRUN_GRACE)
         handlers = dict.fromkeys([signal.SIGTERM, signal.SIGINT], self._note)
         if with_peers and hasattr(signal, "SIGALRM"):
-            self._patience, handlers[signal.SIGALRM] = grace / 3, self._give_up
+            self._patience = grace / 3
+            handlers[signal.SIGALRM] = self._give_up
         before = {number: signal.signal(number, handlers[number]) for number in handlers}
         try:
             yield

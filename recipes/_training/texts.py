@@ -73,7 +73,8 @@ def _files_in(folder: Path) -> list[Path]:
     def fail(error: OSError) -> None:
         raise error
 
-    found, seen = [], set()
+    found = []
+    seen = set()
     for parent, folders, names in os.walk(folder, onerror=fail, followlinks=True):
         seen.add(Path(parent).resolve())
         folders[:] = [f for f in folders if f[0] != "." and Path(parent, f).resolve() not in seen]

@@ -70,7 +70,8 @@ def _windows(
     sources: tuple[Texts, ...], vocabulary: str, length: int
 ) -> list[tuple[Tensor, Tensor]]:
     """Each source's windows to train on, and the tenth that is held out."""
-    tokenizer, splits = Tokenizer.from_str(vocabulary), []
+    tokenizer = Tokenizer.from_str(vocabulary)
+    splits = []
     for texts in sources:
         tokens = _encode(tokenizer, texts)
         windows = tokens[: len(tokens) // length * length].view(-1, length)
@@ -83,7 +84,8 @@ def _deal(sources: list[Tensor], args: argparse.Namespace) -> list[Tensor]:
     """Each rank's windows. Ranks share a source, or have several, if their numbers differ."""
     size = pdopt.agents.world_size()
     if args.partition == "iid":
-        windows, generator = torch.cat(sources), torch.Generator().manual_seed(args.seed)
+        windows = torch.cat(sources)
+        generator = torch.Generator().manual_seed(args.seed)
         return list(windows[torch.randperm(len(windows), generator=generator)].tensor_split(size))
     if size <= len(sources):
         return [torch.cat(sources[rank::size]) for rank in range(size)]
@@ -100,7 +102,9 @@ class TokenFeed:
         device: torch.device,
     ) -> None:
         train, held_out = zip(*_windows(sources, vocabulary, args.context + 1), strict=True)
-        shares, test, rank = _deal(list(train), args), torch.cat(held_out), pdopt.agents.rank()
+        shares = _deal(list(train), args)
+        test = torch.cat(held_out)
+        rank = pdopt.agents.rank()
         if len(set(gather(str([int(share.sum(dtype=share.dtype)) for share in shares])))) > 1:
             raise ValueError("the ranks read different text; give every node the same --data")
         count, poorest = min((len(share), owner) for owner, share in enumerate(shares))
@@ -115,7 +119,8 @@ class TokenFeed:
         self.steps_per_epoch = len(self._sampler)
         self.loss_weight = self._sampler.loss_weight
         order = torch.randperm(len(test), generator=torch.Generator().manual_seed(0))
-        self._train, self._test = shares[rank].to(device), test[order[:_TEST_WINDOWS]].to(device)
+        self._train = shares[rank].to(device)
+        self._test = test[order[:_TEST_WINDOWS]].to(device)
         if args.checkpoint_dir and rank == 0:  # a checkpoint is of no use without it
             args.checkpoint_dir.mkdir(parents=True, exist_ok=True)
             Path(args.checkpoint_dir, "tokenizer.json").write_text(vocabulary, encoding="utf-8")

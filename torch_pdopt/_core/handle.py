@@ -86,7 +86,8 @@ class OptimizerHandle:
     @contextmanager
     def before_each_step(self, check: Callable[[], None]) -> Iterator[None]:
         """Have ``check`` run, and perhaps raise, before a step has changed anything."""
-        before, self.optimizer._before_step = self.optimizer._before_step, check
+        before = self.optimizer._before_step
+        self.optimizer._before_step = check
         try:
             yield
         finally:
@@ -107,7 +108,8 @@ class OptimizerHandle:
     @contextmanager
     def without_copies(self) -> Iterator[None]:
         """Have ``state_dict`` copy nothing, for a caller that writes it out at once."""
-        before, self.optimizer._copies_state = self.optimizer._copies_state, False
+        before = self.optimizer._copies_state
+        self.optimizer._copies_state = False
         try:
             yield
         finally:

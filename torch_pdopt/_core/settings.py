@@ -27,7 +27,8 @@ def checked(name: str, value: Any, interval: str) -> float:
     """``value`` as a float, if it lies in an interval such as ``"[0, 1)"``."""
     if not isinstance(value, _NUMBERS):
         raise TypeError(f"{name} must be a number, got {value!r}")
-    number, (low, high) = float(value), _bounds(interval)
+    number = float(value)
+    low, high = _bounds(interval)
     above = number >= low if interval[0] == "[" else number > low
     below = number <= high if interval[-1] == "]" else number < high
     if not (above and below):
@@ -53,7 +54,8 @@ class Settings:
     one_peer: bool = False
 
     def read(self, name: str, interval: str, ahead: int = 0) -> float:
-        value, step = self.group[name], self.step + ahead
+        value = self.group[name]
+        step = self.step + ahead
         if callable(value):
             return checked(f"{name} at step {step}", value(step), interval)
         return checked(name, value, interval)

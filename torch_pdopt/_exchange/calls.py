@@ -79,7 +79,8 @@ def announce(transport: Transport, call: str) -> Transport:
 
 
 def _trade_notices(transport: Transport, recent: list[PeerQueues], call: str) -> None:
-    trades, usual = [], transport.stream
+    trades = []
+    usual = transport.stream
     for queues in recent:
         text = (_MARK + bytes([_CALLS.index(call)])).ljust(queues.header_bytes, b"\0")
         own = torch.frombuffer(bytearray(text), dtype=torch.uint8).to(transport.control_device)

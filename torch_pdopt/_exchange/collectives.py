@@ -156,7 +156,8 @@ def deliver(
 
     All ranks must call it with the same routes. Each gets what was sent to it, by position.
     """
-    received, device = {}, transport.control_device
+    received = {}
+    device = transport.control_device
     for position, (source, target) in enumerate(routes):
         if transport.rank == source == target:
             received[position] = bytearray(read(position))

@@ -59,7 +59,8 @@ class Communicator:
     @contextmanager
     def updating(self, step: int) -> Iterator[None]:
         """If the block fails, the state is half written: refuse to step on it or to save it."""
-        was_in_use, self.in_use = self.in_use, True
+        was_in_use = self.in_use
+        self.in_use = True
         try:
             yield
         except BaseException as error:

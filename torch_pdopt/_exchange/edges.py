@@ -28,7 +28,8 @@ class EdgeTrade(Trade):
     theirs: Tensor
 
     def connect(self, peer: int, reference: Tensor | None = None) -> None:
-        self._peer, self._side = peer, int(self._comm.transport.rank > peer)
+        self._peer = peer
+        self._side = int(self._comm.transport.rank > peer)
 
     def expect(self) -> None:
         if self._comm.transport.can_receive_ahead(self.theirs):
@@ -97,9 +98,12 @@ class Uncompressed(EdgeWeightTrade):
         self, comm: Communicator, scratch: Tensor, used: int, copies: bool, reference: Tensor | None
     ) -> None:
         super().__init__(comm)
-        self._gap, self._used, self._has_reference = scratch, used, reference is not None
+        self._gap = scratch
+        self._used = used
+        self._has_reference = reference is not None
         self._received = torch.zeros_like(scratch) if reference is None else reference
-        self._copies, self._sent = copies, torch.zeros_like(scratch) if copies else scratch
+        self._copies = copies
+        self._sent = torch.zeros_like(scratch) if copies else scratch
         self.own, self.theirs = self._sent.view(-1)[:used], self._received.view(-1)[:used]
 
     def encode(self, values: Tensor) -> None:
@@ -136,7 +140,9 @@ class Compressed(_AgainstReference):
         self, comm: Communicator, scratch: tuple[Tensor, Tensor], used: int, compressor: Compressor
     ) -> None:
         super().__init__(comm, scratch[0], compressor.message_bytes(used, scratch[0].dtype))
-        self._scratch, self._used, self._compressor = scratch, used, compressor
+        self._scratch = scratch
+        self._used = used
+        self._compressor = compressor
 
     def encode(self, values: Tensor) -> None:
         change = torch.sub(values, self._reference, out=self._scratch[0])
@@ -174,11 +180,13 @@ class Quantized(_AgainstReference):
         bits: int,
         scratch: _rows.RowScratch | None,
     ) -> None:
-        like, rows = floats[0], len(floats[0])
+        like = floats[0]
+        rows = len(floats[0])
         super().__init__(comm, like, Quantize(bits).message_bytes(like.numel(), like.dtype))
         word = torch.float32 if scratch is None else torch.uint8
         self._fields = [Fields.of(each, rows, bits, like.dtype, word) for each in self._messages]
-        self._bits, self._scratch = bits, [_Scratch(), _Scratch()]
+        self._bits = bits
+        self._scratch = [_Scratch(), _Scratch()]
         self._encode = _encode if scratch else _device.compiled(_encode, None)
         if scratch is not None:
             self._scratch = [_Scratch(floats[side], *scratch.codes(rows, side)) for side in (0, 1)]
@@ -197,7 +205,8 @@ class Quantized(_AgainstReference):
         self._encode(values, self._reference, message, self._bits, self._scratch[0])
 
     def gap(self) -> Tensor:
-        levels, scales = [], []
+        levels = []
+        scales = []
         for message, (floats, codes, column) in zip(self._fields, self._scratch, strict=True):
             raised = _rows.raised_levels(message.packed, self._bits, codes)
             if floats is not None and _device.on_host(floats.device):

@@ -37,13 +37,15 @@ class HeaderTrade:
     def __init__(
         self, headers: dict[int, Tensor], receive: Callable[[], None] | None = None
     ) -> None:
-        self.headers, self._receive = headers, receive
+        self.headers = headers
+        self._receive = receive
         self.own_proposals = next(iter(headers.values()))[_PROPOSALS:]
         self._agreed: dict[int, list[float] | Tensor] = {}
 
     def wait(self) -> None:
         """Wait for the peers' headers and check them, unless that has been done."""
-        receive, self._receive = self._receive, None
+        receive = self._receive
+        self._receive = None
         if receive is not None:
             receive()
 
@@ -76,7 +78,9 @@ class Headers:
     def __init__(
         self, comm: Communicator, deferred: _device.DeferredChecks, layout: int, groups: int
     ) -> None:
-        self._comm, self._deferred, self._layout = comm, deferred, layout
+        self._comm = comm
+        self._deferred = deferred
+        self._layout = layout
         self._rank = comm.transport.rank
         comm.queues.header_bytes = self.size(groups)
 
@@ -103,7 +107,8 @@ class Headers:
     def _post(
         self, peers: list[int], step: int, proposals: list[float], values: int, during: int
     ) -> HeaderTrade:
-        own, ordinary = self._header(step, proposals, values), values == _ORDINARY
+        own = self._header(step, proposals, values)
+        ordinary = values == _ORDINARY
         heard = {peer: torch.zeros_like(own) for peer in peers}
         transfer = self._comm.post(
             [Message(p, own) for p in peers], [*starmap(Message, heard.items())]

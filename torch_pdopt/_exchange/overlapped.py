@@ -86,7 +86,8 @@ class OverlappedExchange:
         self._comm.require_whole_state()
         if self._pending is None:
             return
-        (step, self.heard, transfer), self._pending = self._pending, None
+        step, self.heard, transfer = self._pending
+        self._pending = None
         with self._comm.updating(step):
             self.heard.wait()
             self._comm.wait(transfer, step)

@@ -25,21 +25,22 @@ class SlicedMean(Trade):
         self, comm: Communicator, codec: slices.SliceCodec, like: Tensor, used: int
     ) -> None:
         super().__init__(comm)
-        self._rank, count = comm.transport.rank, comm.transport.world_size
-        self._codec, self._parts = codec, slices.split_rows(like.shape, used, count)
+        self._rank = comm.transport.rank
+        count = comm.transport.world_size
+        self._codec = codec
+        self._parts = slices.split_rows(like.shape, used, count)
         self.own = self._parts[self._rank]
         sizes = [codec.message_bytes(part) for part in self._parts]
         own_size = sizes[self._rank]
         self.sent = like.new_zeros(sum(sizes), dtype=torch.uint8)
         self._inbox = self.sent.new_zeros(max(sum(sizes), count * own_size))
-        self.answers, self._versions = self._inbox[: sum(sizes)], self._inbox[: count * own_size]
+        self.answers = self._inbox[: sum(sizes)]
+        self._versions = self._inbox[: count * own_size]
         self._sent_by_owner = self.sent.split(sizes)
         self._answers_by_owner = self.answers.split(sizes)
         # These are the first hop's messages, by peer. With a note they need memory of their own.
-        self._outgoing, self._incoming = (
-            self._sent_by_owner,
-            self._versions.split([own_size] * count),
-        )
+        self._outgoing = self._sent_by_owner
+        self._incoming = self._versions.split([own_size] * count)
         self._envelopes: Tensor | None = None
         self.notes: Tensor | None = None
 
@@ -52,7 +53,8 @@ class SlicedMean(Trade):
 
     def attach(self, note: Tensor) -> None:
         """Send a small tensor to all ranks inside the first hop. Call it before ``expect``."""
-        self._note, count = note.view(torch.uint8), len(self._parts)
+        self._note = note.view(torch.uint8)
+        count = len(self._parts)
         if self._envelopes is None:
             self._envelopes = self.sent.new_zeros(count, len(self._incoming[0]) + note.nbytes)
             self._incoming = self._envelopes.unbind()
@@ -123,7 +125,8 @@ class DenseMean(SlicedMean, MeanTrade):
     ) -> None:
         dtype = torch.bfloat16 if use_bfloat16 else values.dtype
         super().__init__(comm, slices.Dense(dtype), values, values.numel())
-        self.values, self._own_rows = values, scratch[self.own.rows]
+        self.values = values
+        self._own_rows = scratch[self.own.rows]
         self._sent = self.sent.view(dtype).view_as(values).detach()
         self._mean = self.answers.view(dtype).view_as(values).detach()
 
@@ -166,7 +169,9 @@ class WeightMean(SlicedMean, WeightTrade):
         keeps_excess: bool,
     ) -> None:
         super().__init__(comm, codec, scratch[0], used)
-        self._scratch, self._reference, self._remainder = scratch, reference, remainder
+        self._scratch = scratch
+        self._reference = reference
+        self._remainder = remainder
         self.is_compressed = reference is not None
         self.excess, self._spare = (each[self.own.rows] for each in scratch)
         if keeps_excess and self.is_compressed:

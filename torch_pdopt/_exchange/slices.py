@@ -71,7 +71,8 @@ class Compressed(SliceCodec):
     """Any compressor, through its public methods: one call for each slice."""
 
     def __init__(self, compressor: Compressor, dtype: torch.dtype) -> None:
-        self._compressor, self._dtype = compressor, dtype
+        self._compressor = compressor
+        self._dtype = dtype
 
     def _exact_bytes(self, part: Slice) -> int:
         return self._compressor.message_bytes(part.used, self._dtype) if part.used else 0
@@ -118,7 +119,10 @@ class Quantized(SliceCodec):
     def __init__(
         self, bits: int, dtype: torch.dtype, scratch: RowScratch, compiled: bool = False
     ) -> None:
-        self._bits, self._dtype, self._scratch, self._compiled = bits, dtype, scratch, compiled
+        self._bits = bits
+        self._dtype = dtype
+        self._scratch = scratch
+        self._compiled = compiled
         self._row_bytes = dtype.itemsize + ROW * bits // 8
         self._encode: Callable[..., None] = (
             _device.compiled(_encode_rows, None) if compiled else _rows.encode

@@ -24,8 +24,10 @@ class StarExchange:
     """
 
     def __init__(self, comm: Communicator, report: list[Tensor], answer: list[Tensor]) -> None:
-        self._comm, self._transport = comm, comm.transport
-        self.report, self.answer = report, answer
+        self._comm = comm
+        self._transport = comm.transport
+        self.report = report
+        self.answer = answer
         at_center = report if self._transport.rank == 0 else []
         self.total = [_device.zeros_like(flat) for flat in at_center]
         self._incoming = [_device.zeros_like(flat) for flat in at_center]

@@ -112,7 +112,8 @@ class FlatLayout:
     """
 
     def __init__(self, tensors: Sequence[Tensor], groups: Sequence[int], packing: Packing) -> None:
-        self.groups, self._packing = groups, packing
+        self.groups = groups
+        self._packing = packing
         self.shapes = [tensor.shape for tensor in tensors]
         self.sizes = [tensor.numel() for tensor in tensors]
         self.orders = [memory_order(tensor) for tensor in tensors]
@@ -120,7 +121,8 @@ class FlatLayout:
         self.widths = [width if width >= _NARROWEST_MATRIX else 0 for width in widths]
         self.inner = [_inner_shape(tensor) for tensor in tensors]
         self.blocks: list[Block] = []
-        self.numel, self._offsets = 0, [0] * len(tensors)
+        self.numel = 0
+        self._offsets = [0] * len(tensors)
         for run in self._runs(tensors):
             self._append(sorted(run, key=self._place_in_block))
         self.longest = max(map(len, self.blocks))
@@ -132,7 +134,9 @@ class FlatLayout:
 
     def shaped(self, values: Tensor, index: int) -> Tensor:
         """The last dimension of ``values``, as that parameter but with any number of outputs."""
-        shape, order, lead = self.shapes[index], self.orders[index], values.ndim - 1
+        shape = self.shapes[index]
+        order = self.orders[index]
+        lead = values.ndim - 1
         stored = values.view([*values.shape[:-1], *(shape[d] if d else -1 for d in order)])
         return stored.permute([*range(lead), *(lead + order.index(d) for d in range(len(order)))])
 
@@ -143,7 +147,8 @@ class FlatLayout:
     def _runs(self, tensors: Sequence[Tensor]) -> list[list[tuple[int, int, int]]]:
         """The ``(parameter, start, stop)`` of each block."""
         runs: list[list[tuple[int, int, int]]] = []
-        limit, space = self._packing.limit, 0
+        limit = self._packing.limit
+        space = 0
         for index, size in enumerate(self.sizes):
             if size >= limit // 4:
                 runs += [[(index, *ends)] for ends in pairwise(self._cuts(index, tensors[index]))]
@@ -158,7 +163,8 @@ class FlatLayout:
         return runs
 
     def _cuts(self, index: int, tensor: Tensor) -> list[int]:
-        (limit, cut, whole_rows, *_), size = self._packing, self.sizes[index]
+        limit, cut, whole_rows, *_ = self._packing
+        size = self.sizes[index]
         if not (cut and tensor.permute(self.orders[index]).is_contiguous()):
             return [0, size]
         width = math.prod(self.shapes[index][1:])

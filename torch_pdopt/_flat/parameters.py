@@ -47,7 +47,8 @@ class FlatParameters(FlatLayout):
     def __init__(self, params: list[Tensor], groups: Sequence[int], packing: Packing) -> None:
         tensors = [local(param) for param in params]
         super().__init__(tensors, groups, packing)
-        self.params, self.device = params, tensors[0].device
+        self.params = params
+        self.device = tensors[0].device
         self.dtype = torch.promote_types(tensors[0].dtype, torch.float32)
         self._kinds = [_kind(tensor) for tensor in tensors]
         self._addresses: list[int] = []
@@ -64,7 +65,8 @@ class FlatParameters(FlatLayout):
         if list(map(_kind, tensors)) != self._kinds:
             return False
         if (addresses := [tensor.data_ptr() for tensor in tensors]) != self._addresses:
-            self._addresses, self._data = addresses, [tensor.data for tensor in tensors]
+            self._addresses = addresses
+            self._data = [tensor.data for tensor in tensors]
             self._pieces = {block: self._pieces_of(self._data, block) for block in self.blocks}
             self._own_memory = {b: self._as_block(self._pieces[b], b) for b in self.blocks}
         return True
@@ -136,7 +138,8 @@ class FlatParameters(FlatLayout):
 
     def flat_gradient(self, out: Tensor | None = None) -> Tensor:
         """A copy of all the gradients as one tensor."""
-        out, gradients = self.new_buffer() if out is None else out, self.gradients()
+        out = self.new_buffer() if out is None else out
+        gradients = self.gradients()
         for block in self.blocks:
             block.of(out).copy_(self.block_of(gradients, block))
         return out
@@ -176,7 +179,8 @@ class FlatParameters(FlatLayout):
 
     def _take_edits(self, flat: Tensor) -> None:
         for block in self.blocks:
-            wide, narrow = block.of(flat), self._gather(block)
+            wide = block.of(flat)
+            narrow = self._gather(block)
             torch.where(wide.to(narrow.dtype) == narrow, wide, narrow, out=wide)
 
     def _stage(self, block: Block, name: str) -> _Stage:
@@ -193,7 +197,8 @@ class FlatParameters(FlatLayout):
                 dtype = self._data[0].dtype if name == "values" else self.dtype
                 self._stages[name] = torch.empty(self.longest, dtype=dtype, device=self.device)
             tensor = block.fitted(self._stages[name])
-        flat, spans = tensor.view(-1), [piece.span for piece in block.pieces]
+        flat = tensor.view(-1)
+        spans = [piece.span for piece in block.pieces]
         places = [
             self.shaped(flat[span], index) if stop - start == self.sizes[index] else flat[span]
             for index, start, stop, span in block.pieces

@@ -72,7 +72,8 @@ class _InFlight:
         """Finish what was posted: dropping a send would break the neighbour that awaits it."""
         if os.getpid() != self._owner:  # a forked data-loader worker
             return
-        failed, deadline = crashing(), time.monotonic() + _TIMEOUT_AFTER_FAILURE
+        failed = crashing()
+        deadline = time.monotonic() + _TIMEOUT_AFTER_FAILURE
         with contextlib.suppress(TransferError):
             while self.batches:
                 if failed:
@@ -288,7 +289,8 @@ class DistributedTransport(Transport):
                 batch.works.append(([peer], work, True))
 
     def _collective(self, run: Callable[..., Any], options: Any, *tensors: Any) -> None:
-        options.timeout, deadline = timedelta(seconds=self.timeout), time.monotonic() + self.timeout
+        options.timeout = timedelta(seconds=self.timeout)
+        deadline = time.monotonic() + self.timeout
         try:
             with self._watched():
                 work = run(*tensors, options)
@@ -362,7 +364,8 @@ class DistributedTransport(Transport):
     def read_error(self, peer: int) -> str:
         def poll(store: Any) -> str | None:
             # A rank that times out drops its connections just before it leaves its note.
-            key, deadline = f"pdopt-note-{peer}", time.monotonic() + _STORE_TIMEOUT / 2
+            key = f"pdopt-note-{peer}"
+            deadline = time.monotonic() + _STORE_TIMEOUT / 2
             while time.monotonic() < deadline:
                 if store.check([key]):
                     return store.get(key).decode()

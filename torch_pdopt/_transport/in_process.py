@@ -136,7 +136,9 @@ class _Operation:
 
 class _Batch(Transfer):
     def __init__(self, world: World, rank: int, operations: list[_Operation]) -> None:
-        self._world, self._rank, self._operations = world, rank, operations
+        self._world = world
+        self._rank = rank
+        self._operations = operations
 
     def wait(self) -> None:
         self._world.wait(
@@ -150,7 +152,9 @@ class InProcessTransport(Transport):
     def __init__(self, world: World, rank: int, timeout: float) -> None:
         self._world = world
         self.recent_queues = world.recent_queues[rank]
-        self.rank, self.world_size, self.timeout = rank, world.size, timeout
+        self.rank = rank
+        self.world_size = world.size
+        self.timeout = timeout
 
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer:
         operations = [self._match(message, sending=True) for message in sends]

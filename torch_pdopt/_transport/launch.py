@@ -107,7 +107,8 @@ def meet(store: Any, rank: int, world_size: int, gpu: str) -> tuple[str, list[st
 
 
 def _answer_greetings(store: Any, attempt: str, world_size: int) -> None:
-    absent, deadline = list(range(1, world_size)), time.monotonic() + store.timeout.total_seconds()
+    absent = list(range(1, world_size))
+    deadline = time.monotonic() + store.timeout.total_seconds()
     while absent := [peer for peer in absent if not store.check([f"{attempt}/{peer}"])]:
         if time.monotonic() > deadline:
             raise PeerError(f"rank {absent[0]} did not join the job within {store.timeout}")

@@ -31,6 +31,7 @@ class GradientTracking(GossipOptimizer):
 
     def _edges(self, bucket: Bucket, step: int) -> list[Edge]:
         # In terms of the common rule, y = g + μ, and μ moves against the disagreement in y.
-        models, tracker = super()._edges(bucket, step), self._channels[bucket][1]
+        models = super()._edges(bucket, step)
+        tracker = self._channels[bucket][1]
         trackers = [Edge(m.peer, *tracker.pair(m.peer), 0.0, -m.dual_step) for m in models]
         return [model._replace(dual_step=0.0) for model in models] + trackers

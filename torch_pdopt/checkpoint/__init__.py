@@ -96,7 +96,8 @@ def save_on_failure(
     """
     if (handle := OptimizerHandle.of(optimizer)) is None:
         raise TypeError(f"save_on_failure needs a torch_pdopt optimizer, got {type(optimizer)}")
-    saving, is_saved = threading.Lock(), False
+    saving = threading.Lock()
+    is_saved = False
 
     def save(error: PeerError) -> None:
         nonlocal is_saved
@@ -106,7 +107,8 @@ def save_on_failure(
                 save_checkpoint(directory, model, optimizer, **extra())
                 is_saved = True
 
-    stop, has_peers = PeerError(MESSAGE), handle.job.transport.world_size * handle.job.slots > 1
+    stop = PeerError(MESSAGE)
+    has_peers = handle.job.transport.world_size * handle.job.slots > 1
     termination = Termination(partial(save, stop))
     with termination.watching(), handle.before_each_step(termination.before_step):
         try:
@@ -137,8 +139,11 @@ def _write(
     content: Content,
     extra: dict[str, Any],
 ) -> Path:
-    job, optimizer = handle.job, handle.optimizer
-    step, run_id, own = handle.steps, handle.run_id(job), {*optimizer.state, *handle.local_params}
+    job = handle.job
+    optimizer = handle.optimizer
+    step = handle.steps
+    run_id = handle.run_id(job)
+    own = {*optimizer.state, *handle.local_params}
     folder = Path(directory, _files.folder(job.slot, job.slots))
     path = folder / Save(step, job.transport.world_size).name(job.transport.rank)
     state = content["optimizer"]
@@ -191,16 +196,19 @@ def _load(directory: Path, model: nn.Module, handle: Handle, wanted: int | None)
             raise ValueError(f"{path} does not fit this optimizer: {error}") from error
         return _soundness.measure(content, model, handle.is_replicated)
 
-    job, sharded = handle.job, any(map(is_sharded, model.parameters()))
+    job = handle.job
+    sharded = any(map(is_sharded, model.parameters()))
     selection, contents = CheckpointIndex(directory, job, sharded, examine).choose(wanted)
-    transport, step = job.transport, selection.save.step
+    transport = job.transport
+    step = selection.save.step
     content, path = _recovery.distribute(selection, contents, directory, transport)
     why_inexact = _why_inexact(selection, content, handle, transport.world_size)
     if why_inexact:
         _recovery.catch_up(content, selection, contents, transport)
         _recovery.take_means(content, selection, contents, transport, model, handle)
     _frozen.rejoin(content, path.parent, model, transport)
-    changes, live = _models.changes(model, content["model"]), _models.weights_of(model)
+    changes = _models.changes(model, content["model"])
+    live = _models.weights_of(model)
     weights = _models.leaving_out(_models.on_host(live, changes), live.keys() - changes)["model"]
     _models.load_weights(model, changes)
     try:

@@ -44,7 +44,8 @@ def split_off(folder: Path, model: nn.Module, own: Collection[Tensor]) -> Conten
 
 def rejoin(content: Content, folder: Path, model: nn.Module, transport: Transport) -> None:
     """Add the base to ``content``, unless the model holds it already. All ranks must call it."""
-    live, wanted = _models.weights_of(model), content.get("base")
+    live = _models.weights_of(model)
+    wanted = content.get("base")
     held = {key: live[key] for key in content.get("left_out", ())}
     if wanted and wanted == _files.base_name(_models.digest_of(held)):
         wanted = None

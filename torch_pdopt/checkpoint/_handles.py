@@ -24,7 +24,9 @@ class PlainHandle:
     portable_state = ()
 
     def __init__(self, optimizer: Optimizer, extra: dict[str, Any]) -> None:
-        self.optimizer, self.job, self._extra = optimizer, Job(connect(), []), extra
+        self.optimizer = optimizer
+        self.job = Job(connect(), [])
+        self._extra = extra
 
     @property
     def steps(self) -> int:

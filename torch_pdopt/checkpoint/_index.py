@@ -79,7 +79,8 @@ class CheckpointIndex:
         for path in _files.listing(self._directory):
             with contextlib.suppress(FileNotFoundError):
                 if _files.parse(path.name):
-                    status, name = path.stat(), str(path.relative_to(self._directory))
+                    status = path.stat()
+                    name = str(path.relative_to(self._directory))
                     files.append((name, status.st_size, status.st_mtime_ns))
         return files
 
@@ -116,8 +117,10 @@ class CheckpointIndex:
 
     def _list(self, save: Save) -> list[File]:
         """Have each file of the save read by one rank, and share what was found."""
-        job, copies = self._job, self._saves[save]
-        reports, problems = [], []
+        job = self._job
+        copies = self._saves[save]
+        reports = []
+        problems = []
         with raise_on_all_ranks(job):
             for position, copy in enumerate(copies):
                 if copy.reader != job.transport.rank:

@@ -31,7 +31,8 @@ def weights_of(model: nn.Module) -> dict[str, Any]:
 
 def own_weights_of(model: nn.Module) -> dict[str, Any]:
     """The same, but inside ``averaged`` this rank's values in place of the mean."""
-    weights, owns = weights_of(model), dict[Tensor, Tensor]()
+    weights = weights_of(model)
+    owns: dict[Tensor, Tensor] = {}
     for key, live in model.state_dict(keep_vars=True).items():
         if isinstance(live, Tensor) and (own := averaging.own_value(live)) is not None:
             weights[key] = owns.setdefault(live, own)  # tied weights stay tied
@@ -80,7 +81,8 @@ def changes(model: nn.Module, weights: dict[str, Any]) -> dict[str, Any]:
 
     A quantised layer cannot load what its own ``state_dict`` gives.
     """
-    live, changed = weights_of(model), copy.copy(weights)
+    live = weights_of(model)
+    changed = copy.copy(weights)
     for key in weights.keys() & frozen_keys(model, ()):
         if digest_of({key: live[key]}) == digest_of({key: weights[key]}):
             del changed[key]
@@ -99,10 +101,8 @@ def require_fit(content: dict[str, Any], model: nn.Module, path: object) -> None
     def shapes(state: dict[str, Any]) -> dict[str, Any]:
         return {key: tuple(getattr(value, "shape", ())) for key, value in state.items()}
 
-    theirs, ours = (
-        {**shapes(content["model"]), **content.get("left_out", {})},
-        shapes(weights_of(model)),
-    )
+    theirs = {**shapes(content["model"]), **content.get("left_out", {})}
+    ours = shapes(weights_of(model))
     for key in (*theirs, *ours):
         if theirs.get(key) != ours.get(key) and not (
             key in theirs and loads_other_shapes(model, key)

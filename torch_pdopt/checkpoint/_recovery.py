@@ -77,7 +77,8 @@ def take_means(
     Parameters that belong to one rank keep what its file has. A group with a ``prox`` gets the
     export that ``averaged`` would give.
     """
-    own, portable = handle.local_params, handle.portable_state
+    own = handle.local_params
+    portable = handle.portable_state
     keys = [
         key
         for key, live in model.state_dict(keep_vars=True).items()
@@ -97,11 +98,13 @@ def take_means(
         buffers = [entry[name] for entry in entries for name in portable if name in entry]
         return [*(source["model"][key] for key in keys), *buffers]
 
-    targets, sources = tensors(content), list(map(tensors, contents.values()))
+    targets = tensors(content)
+    sources = list(map(tensors, contents.values()))
     shapes = {str([tuple(t.shape) for t in each]) for each in (targets, *sources)}
     collectives.require_agreement(transport, {"the shapes that were saved": str(sorted(shapes))})
     # In float64, so that the mean of equal values, such as frozen weights, is that very value.
-    means, size = [torch.empty_like(target) for target in targets], piece_size(targets)
+    means = [torch.empty_like(target) for target in targets]
+    size = piece_size(targets)
     for mean, *saved in zip(means, *sources, strict=True):
         for place, *parts in zip(*(pieces(each, size) for each in (mean, *saved)), strict=True):
             total = sum(parts, torch.zeros(place.shape, dtype=torch.float64, device="cpu"))

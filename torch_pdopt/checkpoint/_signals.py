@@ -50,13 +50,15 @@ class Termination:
 
     def __init__(self, save: Callable[[], None]) -> None:
         self.is_noted = self.was_raised = self._is_overdue = False
-        self.may_interrupt, self._save = True, save
+        self.may_interrupt = True
+        self._save = save
         self._replaced: dict[int, Any] = {}
 
     def before_step(self) -> None:
         """Raise ``PeerError``; or ``Stopped``, if the caller has gone on in spite of that."""
         if self.is_noted:
-            was_raised, self.was_raised = self.was_raised, True
+            was_raised = self.was_raised
+            self.was_raised = True
             raise Stopped(128 + signal.SIGTERM) if was_raised else PeerError(MESSAGE)
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
@@ -97,7 +99,8 @@ class Termination:
         if not (is_main and hasattr(signal, "pthread_kill")):
             yield
             return
-        (reader, writer), is_over = socket.socketpair(), threading.Event()
+        reader, writer = socket.socketpair()
+        is_over = threading.Event()
         reader.setblocking(True)  # Otherwise it has the program's default timeout.
         writer.setblocking(False)
         self._earlier_fd = signal.set_wakeup_fd(writer.fileno(), warn_on_full_buffer=False)

@@ -23,7 +23,8 @@ def measure(content: Content, model: nn.Module, allows_masks: bool) -> Soundness
 
     With ``allows_masks`` a weight may be ``−inf``, which ``torch.optim`` can train around.
     """
-    weights, statistics = [], []
+    weights = []
+    statistics = []
     for key, live in model.state_dict(keep_vars=True).items():
         if not isinstance(live, Tensor) or key not in content["model"]:
             continue

@@ -47,7 +47,8 @@ class Compressor(ABC):
         """``C(values)``: what a receiver would decode."""
         flat = values.detach().reshape(-1)
         size = self.message_bytes(flat.numel(), flat.dtype)
-        message, decoded = flat.new_zeros(size, dtype=torch.uint8), torch.zeros_like(flat)
+        message = flat.new_zeros(size, dtype=torch.uint8)
+        decoded = torch.zeros_like(flat)
         self.encode(flat, message, seed)
         self.add_decoded(message, decoded, seed)
         return decoded.view(values.shape)
@@ -127,7 +128,8 @@ class Cast(DifferenceCompressor):
         return numel * self.dtype.itemsize
 
     def _encode(self, values: Tensor, replica: Tensor | None, message: Tensor, seed: int) -> None:
-        narrow, largest = message.view(self.dtype), torch.finfo(self.dtype).max
+        narrow = message.view(self.dtype)
+        largest = torch.finfo(self.dtype).max
         for span in spans(values):
             narrow[span] = change(values, replica, span).clamp(-largest, largest)
         if replica is not None:

@@ -46,7 +46,9 @@ class RowScratch:
     """The eager quantiser's temporaries. Each is allocated on first use, and grows as needed."""
 
     def __init__(self, dtype: torch.dtype, device: torch.device, rows: int = 0) -> None:
-        self._dtype, self._device, self._fewest_rows = dtype, device, rows
+        self._dtype = dtype
+        self._device = device
+        self._fewest_rows = rows
         self._tensors: dict[str, Tensor] = {}
 
     def floats(self, rows: int, name: str) -> Tensor:
@@ -109,7 +111,8 @@ def pack(codes: Tensor, packed: Tensor, bits: int) -> None:
     """A row of ``packed`` may take several rows of ``codes``."""
     codes = codes.reshape(len(packed), -1)
     for width, words in _planes(packed, bits):
-        mask, (first, *others) = 2**width - 1, codes.split(words.shape[1], 1)
+        mask = 2**width - 1
+        first, *others = codes.split(words.shape[1], 1)
         if words.is_floating_point() or torch.compiler.is_compiling():
             merged = first & mask
             for position, part in enumerate(others, start=1):
@@ -189,7 +192,8 @@ def raised_levels(packed: Tensor, bits: int, out: Tensor | None) -> Tensor:
 
 def _raised(words: Tensor, width: int, out: Tensor) -> Tensor:
     """Each field of the bytes ``words`` at the top of a byte of its own."""
-    fields, top = out.view(len(words), 8 // width, -1), 256 - 2 ** (8 - width)
+    fields = out.view(len(words), 8 // width, -1)
+    top = 256 - 2 ** (8 - width)
     factors = tuple(2**shift for shift in range(8 - width, 0, -width))
     lifts = _constant(factors, out.dtype, out.device)[:, None]
     torch.mul(words[:, None], lifts, out=fields[:, :-1])

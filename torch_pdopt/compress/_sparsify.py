@@ -109,8 +109,10 @@ class RandomK(_Sparsifier):
         return self._count(numel) * dtype.itemsize
 
     def _indices(self, like: Tensor, seed: int) -> Tensor:
-        numel, generator = len(like), random.Random(seed)
-        start, stride = generator.randrange(numel), generator.randrange(numel)
+        numel = len(like)
+        generator = random.Random(seed)
+        start = generator.randrange(numel)
+        stride = generator.randrange(numel)
         while math.gcd(stride, numel) != 1:
             stride += 1
         steps = torch.arange(self._count(numel), device=like.device)

@@ -183,7 +183,9 @@ def write(directory: str | os.PathLike[str], state: dict[str, Any]) -> None:
 
 def read(directory: str | os.PathLike[str], model: nn.Module) -> dict[str, Any] | None:
     """This rank's state; or ``None`` on all ranks, unless each has one from the same save."""
-    transport, path, state = everyone(), _path(directory), None
+    transport = everyone()
+    path = _path(directory)
+    state = None
     with collectives.raise_on_all_ranks(transport):
         if path.exists():
             state = _files.read(path)

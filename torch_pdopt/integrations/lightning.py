@@ -88,7 +88,8 @@ class DecentralizedStrategy(DDPStrategy):
     def _postpone_requeue(self) -> None:
         """Lightning saves inside its signal handler, when the ranks are at different points."""
         environment: Any = self.cluster_environment
-        self._requeue, self._signalled = None, False
+        self._requeue = None
+        self._signalled = False
         if getattr(environment, "auto_requeue", False):
             number = environment.requeue_signal
             if callable(handler := signal.getsignal(number)):
@@ -169,7 +170,8 @@ class DecentralizedStrategy(DDPStrategy):
 
     def load_checkpoint(self, checkpoint_path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         checkpoint = super().load_checkpoint(checkpoint_path, *args, **kwargs)
-        saved, self._resumed = checkpoint.pop(_KEY, None), None
+        saved = checkpoint.pop(_KEY, None)
+        self._resumed = None
         if saved is not None:
             _files.require_readable(saved["format"], "the checkpoint")
         if saved is None or len(saved["ranks"]) != self.world_size:
@@ -188,14 +190,16 @@ class DecentralizedStrategy(DDPStrategy):
         return checkpoint
 
     def load_model_state_dict(self, checkpoint: Mapping[str, Any], strict: bool = True) -> None:
-        saved, expected = checkpoint["state_dict"], self._module.state_dict().keys()
+        saved = checkpoint["state_dict"]
+        expected = self._module.state_dict().keys()
         if saved.keys() != expected:  # for Lightning to object to, or to allow
             super().load_model_state_dict(checkpoint, strict)
         else:
             self._module.load_state_dict(_models.changes(self._module, saved), strict=False)
 
     def load_optimizer_state_dict(self, checkpoint: Mapping[str, Any]) -> None:
-        own, self._resumed = self._resumed, None
+        own = self._resumed
+        self._resumed = None
         if own is None:
             super().load_optimizer_state_dict(checkpoint)
             return

@@ -55,7 +55,8 @@ class _AgreedJITCheckpoint(TrainerCallback):
     """The just-in-time checkpoint, but after a step that the ranks agree on."""
 
     def __init__(self, original: JITCheckpointCallback) -> None:
-        self._original, self.jit_manager = original, original.jit_manager
+        self._original = original
+        self.jit_manager = original.jit_manager
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if self.jit_manager and _ranks.on_any_rank(self.jit_manager.is_checkpoint_requested):
@@ -176,7 +177,8 @@ class DecentralizedTrainer(Trainer):
             super()._save_optimizer_and_scheduler(output_dir)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        own, self._own = self._own, None
+        own = self._own
+        self._own = None
         self._resumed_exactly = own is not None
         if own is None:
             super()._load_optimizer_and_scheduler(checkpoint)

@@ -104,11 +104,13 @@ class ConstrainedPDA(DecentralizedOptimizer):
         params = [
             p for p, part in zip(self._trainable, transposed, strict=True) if part is not None
         ]
-        probe, square = vector.detach() / vector.detach().norm(), 0.0
+        probe = vector.detach() / vector.detach().norm()
+        square = 0.0
         for _ in range(_POWER_ITERATIONS if used else 0):
             pulled = torch.autograd.grad(residual, params, probe, retain_graph=True)
             (probe,) = torch.autograd.grad(used, vector, pulled, retain_graph=True)
-            square, before = float(probe.norm()), square
+            before = square
+            square = float(probe.norm())
             if square - before <= 1e-14 * square:
                 break
             probe = probe / square

@@ -50,8 +50,11 @@ class DictionaryPDA(ProxPDA):
         solver: Solver | None = None,
         **options: Unpack[GraphOptions],
     ) -> None:
-        self._factors, self._data = (dictionary, codes), data
-        self._gamma, self._sparsity, self._tau = gamma, sparsity, tau
+        self._factors = (dictionary, codes)
+        self._data = data
+        self._gamma = gamma
+        self._sparsity = sparsity
+        self._tau = tau
         groups: list[dict[str, Any]] = [
             {"params": [dictionary]},
             {"params": [codes], "consensus": False},
@@ -74,14 +77,17 @@ class DictionaryPDA(ProxPDA):
         super()._check_group(group)
 
     def _solve_codes(self, dictionary: Tensor, codes: Tensor, data: Tensor, error: float) -> Tensor:
-        gram, target = dictionary.T @ dictionary, dictionary.T @ data
+        gram = dictionary.T @ dictionary
+        target = dictionary.T @ data
         curvature = float(torch.linalg.matrix_norm(gram, 2)) or 1.0
-        step_size, shrink = 1 / (curvature + error), L1(self._sparsity)
+        step_size = 1 / (curvature + error)
+        shrink = L1(self._sparsity)
 
         def loss_and_gradient(flat: Tensor) -> tuple[float, Tensor]:
             # The subproblem's own quadratic has weight curvature + θ, so give curvature back.
             trial = flat.view_as(codes)
-            product, moved = gram @ trial, trial - codes
+            product = gram @ trial
+            moved = trial - codes
             loss = (trial * (product / 2 - target)).sum() - curvature / 2 * moved.square().sum()
             return float(loss), (product - target - curvature * moved).flatten()
 

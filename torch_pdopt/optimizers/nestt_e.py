@@ -50,13 +50,15 @@ class NESTTE(StarOptimizer):
         solver: Solver | None = None,
         **options: Unpack[StarOptions],
     ) -> None:
-        self._own, self._solver = {"eta": eta}, solver or default_solver
+        self._own = {"eta": eta}
+        self._solver = solver or default_solver
         super().__init__(
             params, lr, lipschitz, 1.0 if alpha is None else alpha, pick, seed, prox, **options
         )
 
     def _derive_step_size(self) -> float | None:
-        etas, size = self._constants.get("eta"), self._transport.world_size
+        etas = self._constants.get("eta")
+        size = self._transport.world_size
         if etas is None and "lipschitz" in self._constants:
             pairs = zip(self._constants["lipschitz"], self._constants["alpha"], strict=True)
             etas = [
@@ -77,7 +79,8 @@ class NESTTE(StarOptimizer):
     def _step(self, closure: Closure | None) -> Any:
         # Each round ends with the centre sending the *next* z, so one round per step is enough.
         closure = require_closure(closure, self._method)
-        step_sizes, drawn = self._step_sizes(), self._draw()
+        step_sizes = self._step_sizes()
+        drawn = self._draw()
         if not self._started:
             self._start_from_gradients(closure, step_sizes)
         if not all(torch.equal(bucket.read(), bucket.iterate) for bucket in self._buckets):
@@ -107,7 +110,8 @@ class NESTTE(StarOptimizer):
         for bucket in self._buckets:
             for name in bucket.buffers.keys() & {"iterate", "local", "local_mean"}:
                 bucket.read(out=bucket.buffers[name])
-        report, count = self._exchange.report, len(self._buckets)
+        report = self._exchange.report
+        count = len(self._buckets)
 
         def report_duals() -> None:
             self._gradient_into(report[:count], closure)
@@ -122,7 +126,8 @@ class NESTTE(StarOptimizer):
         self._started = True
 
     def _minimise(self, closure: Closure, step_sizes: list[float]) -> tuple[Any, list[Tensor]]:
-        size, count = self._transport.world_size, len(self._buckets)
+        size = self._transport.world_size
+        count = len(self._buckets)
         # 1/(α_i η_i), floored so that a warm-up from zero takes a vanishing step
         reaches = [max(beta, 1e-12) / (self._own["alpha"] * self._share) for beta in step_sizes]
         centers = [b.buffers["next"] - reaches[b.group] * b.buffers["dual"] for b in self._buckets]
@@ -134,17 +139,16 @@ class NESTTE(StarOptimizer):
             gradients = objective.split(objective.loss_and_gradient(minimiser)[1])
         solutions = objective.split(minimiser)
         for index, (bucket, solution) in enumerate(zip(self._buckets, solutions, strict=True)):
-            dual_change, local_change = (
-                self._exchange.report[index],
-                self._exchange.report[count + index],
-            )
+            dual_change = self._exchange.report[index]
+            local_change = self._exchange.report[count + index]
             # At the minimiser the new λ_i is −∇g_i/N. In that form a rough solve does not add up.
             torch.div(gradients[index], -size, out=dual_change).sub_(bucket.buffers["dual"])
             torch.sub(solution, bucket.buffers["local"], out=local_change).mul_(self._share)
         return objective.first_loss, solutions
 
     def _answer(self, step_sizes: list[float]) -> None:
-        total, count = self._exchange.total, len(self._buckets)
+        total = self._exchange.total
+        count = len(self._buckets)
         for index, (bucket, answer) in enumerate(
             zip(self._buckets, self._exchange.answer, strict=True)
         ):
@@ -154,7 +158,8 @@ class NESTTE(StarOptimizer):
         self._solve_at_center(step_sizes)
 
     def _commit(self, reported: bool) -> None:
-        exchange, count = self._exchange, len(self._buckets)
+        exchange = self._exchange
+        count = len(self._buckets)
         for index, bucket in enumerate(self._buckets):
             bucket.buffers["next"].copy_(exchange.answer[index])
             if reported:

@@ -43,13 +43,16 @@ class NESTTG(StarOptimizer):
 
     def _step(self, closure: Closure | None) -> Any:
         closure = require_closure(closure, self._method)
-        exchange, step_sizes, loss = self._exchange, self._step_sizes(), None
+        exchange = self._exchange
+        step_sizes = self._step_sizes()
+        loss = None
         if self._started:
             reporters = [self._draw()]
             alpha = self._constants.get("alpha", self._probabilities)[reporters[0]]
         else:  # from zero duals, this is the rule above with every λ_i already set
             self._start()
-            reporters, alpha = list(range(self._transport.world_size)), 1.0
+            reporters = list(range(self._transport.world_size))
+            alpha = 1.0
 
         def report_innovation() -> None:
             nonlocal loss

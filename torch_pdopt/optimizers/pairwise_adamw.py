@@ -45,9 +45,11 @@ class _AdamWRule(Rule):
         return 0.15 / schedule.interval if schedule.with_all_ranks else super().gain(momentum)
 
     def coefficients(self, settings: Settings) -> Coefficients:
-        lr, (beta1, beta2) = settings.lr, settings.betas
+        lr = settings.lr
+        beta1, beta2 = settings.betas
         ranks = self.world_size
-        first, second = 1 - beta1**settings.step, math.sqrt(1 - beta2**settings.step)
+        first = 1 - beta1**settings.step
+        second = math.sqrt(1 - beta2**settings.step)
         damping, dual_step, round_weight = self.coupling(settings, lr, beta1)
         decay = settings.read("weight_decay", "[0, inf)")
         scalars = _Scalars(
@@ -70,7 +72,8 @@ class _AdamWRule(Rule):
 
     @staticmethod
     def step(x: Tensor, state: Buffers, h: Tensor, k: _Scalars, scratch: Scratch) -> None:
-        b, v = state["momentum_buffer"], state["second_moment"]
+        b = state["momentum_buffer"]
+        v = state["second_moment"]
         # A rank that trains alone measures nothing, and its w is 1.
         h_rate = k.h_rate * state["own_share"] if "own_share" in state else k.h_rate
         add_product(v.mul_(k.beta2), h, h, h_rate, scratch[1])
@@ -100,7 +103,8 @@ class _AdamWRule(Rule):
 
     @staticmethod
     def apply_trade(state: Buffers, trade: MeanTrade, k: _Scalars, spare: Tensor | None) -> None:
-        v, before = state["second_moment"], None
+        v = state["second_moment"]
+        before = None
         if "is_sparse" in state:
             before = v.clone() if spare is None else spare.copy_(v)
         if k.aging is None:

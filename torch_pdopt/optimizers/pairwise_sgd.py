@@ -27,7 +27,8 @@ class _SGDRule(Rule):
         return self.buffers if group["momentum"] else ()
 
     def coefficients(self, settings: Settings) -> Coefficients:
-        lr, momentum = settings.lr, settings.read("momentum", "[0, 1)")
+        lr = settings.lr
+        momentum = settings.read("momentum", "[0, 1)")
         damping, dual_step, round_weight = self.coupling(settings, lr, momentum)
         nesterov = settings.group["nesterov"] and momentum
         of_b, of_h = (-lr * momentum, -lr) if nesterov else (-lr, None)

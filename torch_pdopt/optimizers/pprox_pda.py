@@ -103,7 +103,8 @@ class PProxPDA(GraphOptimizer):
 
     def _configure(self, tolerance: float | None, **options: Any) -> None:  # type: ignore[override]
         super()._configure(**options)
-        self._tolerance, self._partial = tolerance, None
+        self._tolerance = tolerance
+        self._partial = None
         if self._tolerance is not None:
             self._tolerance = checked("tolerance", self._tolerance, "[0, inf)")
             self._partial = PartialConsensus(self._tolerance, self._exchange.neighbors)
@@ -141,7 +142,8 @@ def _shrink(tolerance: float | None) -> float:
 
 
 def _from_learning_rate(shrink: float, settings: Settings) -> Coefficients:
-    shared, leak = learning_rate_form(settings, dual_scale=shrink), settings.read("leak", "[0, 1)")
+    shared = learning_rate_form(settings, dual_scale=shrink)
+    leak = settings.read("leak", "[0, 1)")
     return replace(shared, mixing=shrink * shared.mixing, leak=leak, keep=1 - leak)
 
 
@@ -149,5 +151,6 @@ def _from_paper(shrink: float, settings: Settings) -> Coefficients:
     rho, leak = perturbation(settings)
     exact = penalty_form(rho, settings.degree)
     shrink /= 1 + proximal_weight(settings) * shrink * exact.step_size
-    step_size, mixing = shrink * exact.step_size, shrink * exact.mixing
+    step_size = shrink * exact.step_size
+    mixing = shrink * exact.mixing
     return replace(exact, step_size=step_size, mixing=mixing, leak=leak, keep=1 - leak)

@@ -123,7 +123,8 @@ def _from_learning_rate(settings: Settings) -> Coefficients:
 
 
 def _from_paper(settings: Settings) -> Coefficients:
-    gamma, kappa = settings.read("gamma", "[0, inf)"), settings.read("kappa", "[0, inf)")
+    gamma = settings.read("gamma", "[0, inf)")
+    kappa = settings.read("kappa", "[0, inf)")
     c = settings.read("c", "(0, inf)")
     step_size = 1 / (gamma + 2 * c * settings.degree + kappa)
     return Coefficients(
@@ -141,13 +142,16 @@ class _Nesterov:
     """``η_k = (θ_{k−1} − 1)/θ_k``, where ``θ_0 = 1`` and ``θ_k = (1 + √(1 + 4θ²_{k−1}))/2``."""
 
     def __init__(self) -> None:
-        self._step, self._thetas = 0, (1.0, 1.0, 1.0)  # the last three, as steps look one ahead
+        self._step = 0
+        self._thetas = (1.0, 1.0, 1.0)  # the last three, as steps look one ahead
 
     def __call__(self, step: int) -> float:
         if step < self._step - 1:
-            self._step, self._thetas = 0, (1.0, 1.0, 1.0)
+            self._step = 0
+            self._thetas = (1.0, 1.0, 1.0)
         while self._step < step:
             following = (1 + math.sqrt(1 + 4 * self._thetas[2] ** 2)) / 2
-            self._step, self._thetas = self._step + 1, (*self._thetas[1:], following)
+            self._step += 1
+            self._thetas = (*self._thetas[1:], following)
         before, theta = self._thetas[1:] if step == self._step else self._thetas[:2]
         return (before - 1) / theta

@@ -48,7 +48,8 @@ class ZONES(NESTTG):
         estimator: Estimator | None = None,
         **options: Unpack[StarOptions],
     ) -> None:
-        self._rho, self._given_lr = rho, lr
+        self._rho = rho
+        self._given_lr = lr
         if rho is not None:
             lr = 1.0  # a factor on 1/(N·rho), for schedulers to act on
         own: Any = {"estimator": estimator, "mu": mu, "samples": samples, "module": module}

@@ -82,8 +82,11 @@ class DecentralizedOptimizer(SavingOptimizer):
         **options: Any,
     ) -> None:
         self._transport = calls.announce(self._connect(process_group), "an optimizer's constructor")
-        self._method, self._sync_init, self._model = type(self).__name__, sync_init, model
-        self._ownership, self.stats = ownership.Ownership(), Stats()
+        self._method = type(self).__name__
+        self._sync_init = sync_init
+        self._model = model
+        self._ownership = ownership.Ownership()
+        self.stats = Stats()
         self._comm = Communicator(self._transport, self.stats)
         # First each rank checks its own arguments, and then the ranks compare theirs.
         with collectives.raise_on_all_ranks(self._transport):
@@ -95,7 +98,8 @@ class DecentralizedOptimizer(SavingOptimizer):
             facts = {**self._must_match(), "whether model= is given": str(model is not None)}
         collectives.require_agreement(self._transport, facts)
         self._start_together()
-        self._transport.timeout, self._constructed = seconds, True
+        self._transport.timeout = seconds
+        self._constructed = True
         self._join_live_optimizers()
 
     def _check_arguments(self, options: dict[str, Any]) -> None:
@@ -115,7 +119,8 @@ class DecentralizedOptimizer(SavingOptimizer):
         """Open the message queues, share rank 0's weights, and allocate the state."""
         collectives.open_stream(self._transport)
         queues = self._comm.queues
-        queues.stream, queues.peers = self._transport.stream, self._peers()
+        queues.stream = self._transport.stream
+        queues.peers = self._peers()
         self._draw_run_id()
         if self._sync_init and self._model is not None:
             averaging.share_constants(self._transport, self._model, self._local_params)
@@ -178,9 +183,11 @@ class DecentralizedOptimizer(SavingOptimizer):
             loss = self._step(closure)
         except BaseException as error:
             # GradScaler removes these only after a success, and would fold them into the next.
-            vars(self).pop("grad_scale", None), vars(self).pop("found_inf", None)
+            vars(self).pop("grad_scale", None)
+            vars(self).pop("found_inf", None)
             if not isinstance(error, PeerError) and self._transport.world_size > 1:
-                rank, step = self._transport.rank, self._steps + 1
+                rank = self._transport.rank
+                step = self._steps + 1
                 self._transport.publish_error(f"rank {rank} raised in step {step}: {error!r}")
                 self._published_error = True
             raise
@@ -194,7 +201,8 @@ class DecentralizedOptimizer(SavingOptimizer):
             levels.warn_if_wrapped_in_ddp(self._shared_params, self._transport)
         if self._unmanaged is not None:
             self._unmanaged.after_step()
-        error_after_step, self._error_after_step = self._error_after_step, None
+        error_after_step = self._error_after_step
+        self._error_after_step = None
         if error_after_step is not None:
             raise error_after_step
         return loss
@@ -223,7 +231,8 @@ class DecentralizedOptimizer(SavingOptimizer):
         zeros and keeps its constraints. ``plain=True`` leaves that out, and so do operators that
         differ between ranks.
         """
-        was_averaging, model = self._averaging, self._model if model is None else model
+        was_averaging = self._averaging
+        model = self._model if model is None else model
         with self._collective("averaged()"), ExitStack() as stack:
             if model is not None:
                 levels.reshard(model)
@@ -306,7 +315,8 @@ class DecentralizedOptimizer(SavingOptimizer):
         self._comm.require_whole_state()
         self._deferred.collect(self._steps)
         if self._lazy and not any(map(is_lazy, self._lazy)):  # A forward pass has made them.
-            made, self._lazy = [p for p in self._lazy if p not in self._local_params], []
+            made = [p for p in self._lazy if p not in self._local_params]
+            self._lazy = []
             collectives.broadcast_(self._transport, made)
         self._refresh(self._trainable_now())
         self._peer_schedule.prepare(self._transport, self._steps + 1, self._collective)
@@ -334,7 +344,8 @@ class DecentralizedOptimizer(SavingOptimizer):
                 "parameters were replaced, as by assign=True when loading, build a new optimizer",
                 stacklevel=2,
             )
-        scale, found_inf = getattr(self, "grad_scale", None), getattr(self, "found_inf", 0)
+        scale = getattr(self, "grad_scale", None)
+        found_inf = getattr(self, "found_inf", 0)
         return check_gradients(gradients, self._steps + 1, self._deferred, scale, found_inf)
 
     def _check_groups(self, groups: list[dict[str, Any]]) -> None:

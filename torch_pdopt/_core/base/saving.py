@@ -134,7 +134,8 @@ class SavingOptimizer(BucketedOptimizer):
         if torch_format.is_foreign(state_dict):
             record = {**self._identity(), "extras": None}
             state_dict = torch_format.from_torch(state_dict, self._counterpart, self._fixed, record)
-        groups, rank = self.param_groups, self._transport.rank
+        groups = self.param_groups
+        rank = self._transport.rank
         return state_dict, *serialization.unpack(state_dict, groups, self._method, rank)
 
     @ambient.neutral()
@@ -151,7 +152,8 @@ class SavingOptimizer(BucketedOptimizer):
             state = {param: self._portable(entry) for param, entry in state.items()}
         self.train()
         serialization.load_settings(state_dict, self.param_groups)
-        self._steps, self.stats.bytes_sent = step, record["bytes_sent"]
+        self._steps = step
+        self.stats.bytes_sent = record["bytes_sent"]
         self._steps_before_reset = record.get("steps_before_reset", 0)
         for param, entry in state.items():
             if "own_weights" in entry:

@@ -53,7 +53,8 @@ def loads_other_shapes(model: nn.Module, key: str) -> bool:
     """Whether ``load_state_dict`` resizes that buffer, as an observer's does. It tries a copy."""
     prefix, _, name = key.rpartition(".")
     try:
-        buffer, trial = model.get_buffer(key), copy.deepcopy(model.get_submodule(prefix))
+        buffer = model.get_buffer(key)
+        trial = copy.deepcopy(model.get_submodule(prefix))
         state = trial.state_dict()
         state[name] = buffer.new_zeros(len(buffer) + 1 if buffer.ndim else 2, *buffer.shape[1:])
         trial.load_state_dict(state)

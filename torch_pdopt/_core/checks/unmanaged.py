@@ -47,7 +47,8 @@ class UnmanagedWeights:
         self._models: list[nn.Module] = []
         self._managed = managed
         self._sums: dict[str, float] = {}
-        self._steps, self._warned = 0, False
+        self._steps = 0
+        self._warned = False
 
     def watch(self, model: nn.Module) -> None:
         self._models += [] if model in self._models else [model]
@@ -64,7 +65,8 @@ class UnmanagedWeights:
     def after_step(self) -> None:
         """Look for motion over steps 1 to 2, 4 to 5, 8 to 9 and so on, as it stalls a GPU."""
         self._steps += 1
-        before, self._sums = self._sums, {}
+        before = self._sums
+        self._sums = {}
         if self._warned or not (before or self._steps.bit_count() == 1):
             return
         sums = {

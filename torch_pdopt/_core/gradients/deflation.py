@@ -35,7 +35,8 @@ class Directions:
     """
 
     def __init__(self, bucket: Bucket, count: int) -> None:
-        self._sizes, self._inner = bucket.sizes, bucket.inner
+        self._sizes = bucket.sizes
+        self._inner = bucket.inner
         stacks = (stack for block in bucket.blocks for stack in stacks_of(bucket, block))
         # A matrix that is cut into several blocks has one set of directions.
         matrices = list({stack.params[0]: stack for stack in stacks if stack.width}.values())
@@ -62,7 +63,8 @@ class Directions:
 
     def _load_state(self, bucket: Bucket, matrices: list[Stack]) -> None:
         """Continue with what the optimizer's state holds, or else start alike on all ranks."""
-        bases, sketches = {}, {}
+        bases = {}
+        sketches = {}
         for stack in matrices:
             basis, sketch = self._of[stack.params[0]]
             first = _first_basis(*basis.shape[1:])
@@ -84,7 +86,8 @@ class Directions:
         self, stack: Stack, h: Tensor, nonzero: Tensor, learns: bool, spare: Tensor
     ) -> None:
         """Turn ``H`` into ``h``. The three tensors are that stack's part of a block."""
-        (basis, sketch), size = self._of[stack.params[0]], self._sizes[stack.params[0]]
+        basis, sketch = self._of[stack.params[0]]
+        size = self._sizes[stack.params[0]]
         if inner := self._inner[stack.params[0]]:  # a block holds only whole matrices of these
             h, nonzero, spare = (each.view(-1, *inner) for each in (h, nonzero, spare))
             size = math.prod(inner)

@@ -59,6 +59,7 @@ def check_gradients(
     unexpected = skip
     if isinstance(found_inf, Tensor):
         overflowed = found_inf.reshape(()).to(device) > 0
-        skip, unexpected = skip | overflowed, skip & ~overflowed
+        unexpected = skip & ~overflowed
+        skip = skip | overflowed
     deferred.raise_if(step, unexpected, not_finite(step))
     return GradientCheck(unscale, skip)

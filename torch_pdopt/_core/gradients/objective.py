@@ -50,7 +50,8 @@ class Objective:
     """A context in which the parameters may be moved about. It puts them back from a copy."""
 
     def __init__(self, buckets: list[Bucket], closure: Closure) -> None:
-        self._buckets, self._closure = buckets, closure
+        self._buckets = buckets
+        self._closure = closure
         dtype = functools.reduce(torch.promote_types, (bucket.dtype for bucket in buckets))
         sizes = [bucket.numel for bucket in buckets]
         self.start = torch.empty(sum(sizes), dtype=dtype, device=buckets[0].device)
@@ -160,7 +161,8 @@ class Objective:
             parts = self.split(vector.clone())
             for group, (operator, step_size) in enumerate(zip(proxes, step_sizes, strict=True)):
                 members = [i for i, bucket in enumerate(self._buckets) if bucket.group == group]
-                buckets, flats = [self._buckets[i] for i in members], [parts[i] for i in members]
+                buckets = [self._buckets[i] for i in members]
+                flats = [parts[i] for i in members]
                 apply_prox(operator, buckets, flats, scale * step_size)
             return self.join(parts)
 

@@ -49,7 +49,8 @@ class Terms(NamedTuple):
 
 def center(h: Tensor, nonzero: Tensor, share: Scalar, out: Tensor | None) -> None:
     """``C(h)``, in place unless there is an ``out``."""
-    sums, weight = h.sum(-1, keepdim=True), -share / h.shape[-1]
+    sums = h.sum(-1, keepdim=True)
+    weight = -share / h.shape[-1]
     torch.addcmul(h, nonzero, sums.mul_(weight), out=h if out is None else out)
 
 
@@ -100,7 +101,8 @@ class Preconditioner:
         self, block: Block, h: Tensor, nonzero: Tensor, share: float, out: Tensor
     ) -> Tensor:
         for stack in self._stacks[block]:
-            source, target = stack.of(h), None if h is out else stack.of(out)
+            source = stack.of(h)
+            target = None if h is out else stack.of(out)
             if stack.width and self._compiled:
                 tensors = source, None if nonzero is h else stack.of(nonzero), target
                 rows, raw, target = (t if t is None else t.flatten(0, 1).detach() for t in tensors)

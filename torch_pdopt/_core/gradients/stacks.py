@@ -18,8 +18,10 @@ class Stack(NamedTuple):
 
     def of(self, block: Tensor) -> Tensor:
         """This part of a contiguous tensor over the block, as ``(matrices, outputs, inputs)``."""
-        count, width = len(self.params), self.width or 1
-        size, start = (self.span.stop - self.span.start) // count, self.span.start
+        count = len(self.params)
+        width = self.width or 1
+        size = (self.span.stop - self.span.start) // count
+        start = self.span.start
         # One operator in place of a view, a slice and a view.
         shape, strides = (count, size // width, width), (size, width, 1)
         return block.as_strided(shape, strides, block.storage_offset() + start)

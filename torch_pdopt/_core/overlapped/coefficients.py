@@ -56,7 +56,8 @@ def learning_rate_form(
 
     Dividing by the current rate would blow the dual up whenever a schedule nears zero.
     """
-    mixing, peak = settings.read("mixing", "(0, 2]"), settings.lr_peak
+    mixing = settings.read("mixing", "(0, 2]")
+    peak = settings.lr_peak
     dual = settings.read("dual", "[0, 1]") if "dual" in settings.group else fixed_dual
     # On matchings a full dual step leaves some graphs, such as a path of three, undamped.
     rate = min(dual * dual_scale, 0.5 if settings.one_peer else 1.0)

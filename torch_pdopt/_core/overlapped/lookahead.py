@@ -17,7 +17,8 @@ def iterate(bucket: Bucket, lookahead: float) -> Tensor:
     """A copy of ``x``."""
     point = bucket.read()
     if "velocity" in bucket.buffers:
-        flats, size = (point, bucket.iterate, bucket.buffers["velocity"]), piece_size([point])
+        flats = (point, bucket.iterate, bucket.buffers["velocity"])
+        size = piece_size([point])
         for s, x, velocity in zip(*(flat.split(size) for flat in flats), strict=True):
             s.copy_(_unless_edited(s, x, velocity * lookahead))
     return point

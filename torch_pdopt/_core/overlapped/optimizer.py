@@ -153,9 +153,11 @@ class GraphOptimizer(DecentralizedOptimizer):
             )
         self._method += ".from_paper" if self._form.from_paper else ""
         self._topology = Topology.of(topology, self._transport.world_size, edge_weight)
-        self._one_peer, self._compiled = bool(one_peer), bool(compile)
+        self._one_peer = bool(one_peer)
+        self._compiled = bool(compile)
         self._weights = self._weigh_edges()
-        self._compressor, self._estimator = require_compressor(compressor), estimator
+        self._compressor = require_compressor(compressor)
+        self._estimator = estimator
         rank = self._transport.rank
         self._peer_schedule = PeerSchedule.on_graph(self._topology, rank, self._one_peer, links)
         self._exchange = OverlappedExchange(self._comm, self._peer_schedule, self._deferred)
@@ -268,7 +270,8 @@ class GraphOptimizer(DecentralizedOptimizer):
             matched = self._topology.partners(self._transport.rank)
             partners = [peer if group["consensus"] else None for peer in matched]
             bucket.replicas |= {"sketch", "directions"}  # A trade may be in flight.
-            directions, use_bfloat16 = preconditioner.directions, self._compressor is not None
+            directions = preconditioner.directions
+            use_bfloat16 = self._compressor is not None
             trade = PairMean(self._comm, directions.sketch, len(directions.sketch), use_bfloat16)
             self._sketches[bucket] = Sketch(directions, trade, partners, bucket.joined)
 
@@ -285,7 +288,8 @@ class GraphOptimizer(DecentralizedOptimizer):
         def allocate(suffix: str) -> Tensor:
             return bucket.replica_buffer(f"{name}_{suffix}")
 
-        source, schedule = bucket.buffer(name), self._peer_schedule
+        source = bucket.buffer(name)
+        schedule = self._peer_schedule
         if self._compressor is None:
             return DenseChannel(source, allocate, schedule.neighbors, self._one_peer)
         compressor = self._compressor.compiled() if self._compiled else self._compressor
@@ -404,7 +408,8 @@ class GraphOptimizer(DecentralizedOptimizer):
 
     def _weigh_edges(self) -> dict[int, float]:
         """``w_ij`` for each neighbour."""
-        topology, rank = self._topology, self._transport.rank
+        topology = self._topology
+        rank = self._transport.rank
         given = topology.weights_at(rank)
         if self._one_peer:
             heaviest = float(topology.edge_weights.max(initial=0))
@@ -420,7 +425,9 @@ class GraphOptimizer(DecentralizedOptimizer):
 
     def _edges(self, bucket: Bucket, step: int) -> list[Edge]:
         """The edges of the round that followed ``step``."""
-        channel, agreed, edges = self._channels[bucket][0], self._exchange.heard.dual_steps, []
+        channel = self._channels[bucket][0]
+        agreed = self._exchange.heard.dual_steps
+        edges = []
         for peer in self._exchange.active(step):
             weight = self._weights[peer]
             edges.append(

@@ -13,7 +13,8 @@ class PartialConsensus:
     """Both ends keep an edge's slack ``z_e`` and multiplier ``λ_e``, as exact negatives."""
 
     def __init__(self, tolerance: float, neighbors: Sequence[int]) -> None:
-        self._radius, self._neighbors = tolerance**0.5, neighbors
+        self._radius = tolerance**0.5
+        self._neighbors = neighbors
 
     def allocate(self, buckets: list[Bucket]) -> None:
         self._residuals = {(b, peer): b.new_buffer() for b in buckets for peer in self._neighbors}

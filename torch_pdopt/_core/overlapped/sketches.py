@@ -20,8 +20,10 @@ class Sketch(Payload):
     def __init__(
         self, directions: Directions, trade: PairMean, partners: Sequence[int | None], joined: int
     ) -> None:
-        self._directions, self._trade = directions, trade
-        self._partners, self._joined = partners, joined
+        self._directions = directions
+        self._trade = trade
+        self._partners = partners
+        self._joined = joined
 
     def learns(self, step: int) -> bool:
         return RoundSchedule(len(self._partners)).learns(step, self._joined)

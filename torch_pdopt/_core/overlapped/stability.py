@@ -31,11 +31,14 @@ def require_stable(
     if now.mixing <= 1 or topology.world_size == 1:  # No eigenvalue is above 1.
         return
     if one_peer:
-        cause, limit = "with one_peer=True", 1.0
+        cause = "with one_peer=True"
+        limit = 1.0
     elif is_compressed:  # A mean that overshoots amplifies the compressor's error.
-        cause, limit = "with a compressor on this graph", 1 / topology.mixing_eigenvalues[-1]
+        cause = "with a compressor on this graph"
+        limit = 1 / topology.mixing_eigenvalues[-1]
     else:
-        cause, limit = "on this graph", 4 / 3 / topology.mixing_eigenvalues[-1]
+        cause = "on this graph"
+        limit = 4 / 3 / topology.mixing_eigenvalues[-1]
     if now.mixing > limit + _ROUNDING:
         raise ValueError(
             f"overlap=False is unstable with mixing={now.mixing:g} {cause}; use at most "

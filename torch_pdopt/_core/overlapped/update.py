@@ -42,7 +42,8 @@ class Update:
         preconditioner: Preconditioner | None = None,
         learns: bool = False,
     ) -> None:
-        self.bucket, self._compiled = bucket, compiled
+        self.bucket = bucket
+        self._compiled = compiled
         unit = edges[0].weight if edges else 0.0
         shared = self._share_one_dual_step(edges)
         beta2, eps = now.adam or (0.0, 0.0)
@@ -71,7 +72,8 @@ class Update:
             else None
         )
         self._scalars = rules.Scalars(*place(scalars, bucket, compiled))
-        self._centering, self._learns = now.centering, learns
+        self._centering = now.centering
+        self._learns = learns
         # The scalars have absorbed the first edge's weight, and a dual step that all edges share.
         self._edges = []
         for edge in edges:
@@ -157,11 +159,13 @@ class Update:
         k: rules.Scalars,
     ) -> tuple[Tensor, rules.Vectors]:
         """The preconditioned gradient, and the state that is left for the rule to deal with."""
-        scratch, dual = self._scratch(block), None
+        scratch = self._scratch(block)
+        dual = None
         # A dual that bypasses a local momentum stays outside: through it, its sign would reverse.
         if preconditioner.directions and state.dual is not None and state.momentum_buffer is None:
             rules.update_dual(state.dual, edges, k, scratch)
-            dual, state = torch.mul(state.dual, k.keep, out=scratch[1]), state._replace(dual=None)
+            dual = torch.mul(state.dual, k.keep, out=scratch[1])
+            state = state._replace(dual=None)
         terms = Terms(k.unscale, k.weight_decay, self._centering, dual, k.skip, self._learns)
         out = self.bucket.stage("preconditioned", block)
         return preconditioner(block, gradient, state.point, terms, out, scratch[0]), state

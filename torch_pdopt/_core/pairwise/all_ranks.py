@@ -67,7 +67,9 @@ class AllRanksExchange(Exchange):
         )
 
     def _codec(self, chunk: Chunk) -> slices.SliceCodec:
-        compressor, context, dtype = self._compressor, chunk.context, chunk.bucket.dtype
+        compressor = self._compressor
+        context = chunk.context
+        dtype = chunk.bucket.dtype
         if compressor is None:
             return slices.Dense(dtype)
         if type(compressor) is Quantize:

@@ -82,7 +82,9 @@ class BackwardStepper:
         self, optimizer: Stepper, comm: Communicator, deferred: _device.DeferredChecks
     ) -> None:
         self._optimizer: Stepper = weakref.proxy(optimizer)  # hooks must not keep it alive
-        self._comm, self._deferred, self._log = comm, deferred, GradientLog()
+        self._comm = comm
+        self._deferred = deferred
+        self._log = GradientLog()
         self._handles: dict[Tensor, RemovableHandle] = {}
         self._plans: Plans | None = None
         self._skips: list[Tensor] = []
@@ -184,7 +186,9 @@ class BackwardStepper:
                 self._optimizer._step_at_once()
             self._loop_is_checked |= bool(self._log.records)
         finally:
-            self._log, self._plans, self._error = GradientLog(), None, None
+            self._log = GradientLog()
+            self._plans = None
+            self._error = None
             self._modes = [model.training for model in self.models]
         return error
 
@@ -205,7 +209,9 @@ class BackwardStepper:
             while step.waiting:
                 self._advance(step)
             step.finish()
-        skips, self._skips, self.under_way = self._skips, [], None
+        skips = self._skips
+        self._skips = []
+        self.under_way = None
         if skips:
             skipped = torch.stack([skip.to(skips[0].device) for skip in skips]).any()
             dropped = not_finite(number, "; step_in_backward=True took the step without that part")

@@ -71,19 +71,22 @@ class Chunk:
     """
 
     def __init__(self, context: BucketContext, block: Block) -> None:
-        self.context, self.block = context, block
+        self.context = context
+        self.block = block
         self.bucket = bucket = context.bucket
         self.params = [bucket.params[piece.param] for piece in block.pieces]
         self.in_place = bucket.in_place(block)
         self.scratch = bucket.stage("gap", block), bucket.stage("spare", block)
-        self._rule, self._rows = type(context.rule), context.row_groups[block]
+        self._rule = type(context.rule)
+        self._rows = context.row_groups[block]
         flats = {name: bucket.buffers.get(name) for name in (*self._rule.buffers, "dual")}
         flats["cached_denominator"] = context.cached_denominator
         self._state = {name: self.part(flat) for name, flat in flats.items() if flat is not None}
         self._dual = self._state.pop("dual", None)
         self._probe = context.meter.probes[block] if context.meter else None
         self._state.update(self._probe.shares if self._probe else {})
-        self._update, self._apply_average = _update, _apply_average
+        self._update = _update
+        self._apply_average = _apply_average
         self._kernel_scratch: Scratch = self.scratch
         if context.compiled:
             self._update = _device.compiled(_update, None)
@@ -96,8 +99,11 @@ class Chunk:
 
     def update(self, plan: StepPlan, gradients: Gradients, check: GradientCheck) -> Tensor:
         """Take the rank's own step. Returns the new ``x``, valid until another chunk is opened."""
-        bucket, block, preconditioner = self.bucket, self.block, self.context.preconditioner
-        x, gradient = bucket.open(block), bucket.block_of(gradients, block)
+        bucket = self.bucket
+        block = self.block
+        preconditioner = self.context.preconditioner
+        x = bucket.open(block)
+        gradient = bucket.block_of(gradients, block)
         if self._probe is not None:
             self._probe.sample_gradient(gradient)
         unscale: Scalar | None = check.unscale

@@ -73,7 +73,10 @@ class BucketContext:
         compiled: bool,
         tables: Tables,
     ) -> None:
-        self.bucket, self.rule, self.is_shared, self.compiled = bucket, rule, is_shared, compiled
+        self.bucket = bucket
+        self.rule = rule
+        self.is_shared = is_shared
+        self.compiled = compiled
         self.preconditioner = Preconditioner(bucket, deflation, compiled)
         self.row_scratch = RowScratch(bucket.dtype, bucket.device, bucket.longest // _device.ROW)
         self.traded = bucket.buffers[rule.traded] if is_shared and rule.traded else None

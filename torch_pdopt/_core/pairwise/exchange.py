@@ -56,8 +56,11 @@ class Exchange(ABC):
         partners: PeerSchedule,
         schedule: RoundSchedule,
     ) -> None:
-        self._comm, self._deferred, self._compressor = comm, deferred, compressor
-        self._partners, self.schedule = partners, schedule
+        self._comm = comm
+        self._deferred = deferred
+        self._compressor = compressor
+        self._partners = partners
+        self.schedule = schedule
         self.peers = partners.neighbors
         self._layout: int | None = None
         self.release()
@@ -115,9 +118,11 @@ class Exchange(ABC):
         return opened
 
     def _new_round(self, step: int, number: int, is_first: bool, header: HeaderTrade) -> Round:
-        peers, chunks = self._peers_in(number), {}
+        peers = self._peers_in(number)
+        chunks = {}
         for chunk, position in self._phases[(step - 1) % len(self._phases)].items():
-            weights, traded = self._weight_trade(chunk, peers, is_first), None
+            weights = self._weight_trade(chunk, peers, is_first)
+            traded = None
             dual_weight = chunk.context.dual_weight(number, position)
             if chunk.context.traded is not None and dual_weight:
                 traded = self._mean_trade(chunk.part(chunk.context.traded), chunk, peers)

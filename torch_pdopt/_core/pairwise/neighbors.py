@@ -21,7 +21,8 @@ class NeighborExchange(Exchange):
         return [f"reference_{peer}" for peer in self.peers if self._compressor]
 
     def _weight_trade(self, chunk: Chunk, peers: list[int], is_first: bool) -> WeightTrade:
-        (peer,), reference = peers, None
+        (peer,) = peers
+        reference = None
         if self._compressor is not None:
             reference = chunk.part(chunk.bucket.buffers[f"reference_{peer}"])
         trade: edges.EdgeWeightTrade
@@ -37,7 +38,8 @@ class NeighborExchange(Exchange):
         return edges.Uncompressed(self._comm, chunk.scratch[0], chunk.block.used, copies, reference)
 
     def _new_weight_trade(self, chunk: Chunk) -> edges.EdgeWeightTrade:
-        compressor, context = self._compressor, chunk.context
+        compressor = self._compressor
+        context = chunk.context
         if compressor is None:
             return self._uncompressed(chunk, None)
         if type(compressor) is Quantize:
@@ -48,7 +50,8 @@ class NeighborExchange(Exchange):
 
     def _mean_trade(self, values: Tensor, chunk: Chunk | None, peers: list[int]) -> MeanTrade:
         used = chunk.block.used if chunk else len(values)
-        use_bfloat16, copies = self._compressor is not None, bool(self.schedule.delay)
+        use_bfloat16 = self._compressor is not None
+        copies = bool(self.schedule.delay)
         build = partial(edges.PairMean, self._comm, values, used, use_bfloat16, copies)
         (trade := self._reused(values, build)).connect(peers[0])
         return trade

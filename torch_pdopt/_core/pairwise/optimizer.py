@@ -71,7 +71,8 @@ class PairwiseOptimizer(DecentralizedOptimizer):
     @contextmanager
     def no_sync(self) -> Iterator[None]:
         """Only accumulate the gradients of the backward passes inside, as under DDP."""
-        was_accumulating, self._backward.accumulating = self._backward.accumulating, True
+        was_accumulating = self._backward.accumulating
+        self._backward.accumulating = True
         try:
             yield
         finally:
@@ -105,10 +106,8 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         with self._collective("torch_state_dict()"):
             self._refresh(self._members)
             theirs = to_torch(self.param_groups, self.state, self._steps, self._counterpart)
-            entries, keys = (
-                map(theirs.state.__getitem__, self._shared_params),
-                self._counterpart.keys,
-            )
+            entries = map(theirs.state.__getitem__, self._shared_params)
+            keys = self._counterpart.keys
             moments = [local(entry[k]) for entry in entries for k in keys.values() if k in entry]
             collectives.average_(self._transport, moments)
         return theirs.state_dict()
@@ -135,7 +134,8 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         compile: bool = False,
         step_in_backward: bool = False,
     ) -> None:
-        self._compressor, self._compiled = require_compressor(compressor), bool(compile)
+        self._compressor = require_compressor(compressor)
+        self._compiled = bool(compile)
         with_all = isinstance(topology, str) and topology == "all"
         kind: type[Exchange] = AllRanksExchange if with_all else NeighborExchange
         if with_all:
@@ -197,7 +197,8 @@ class PairwiseOptimizer(DecentralizedOptimizer):
             raise ValueError("step_in_backward=True does not work on sharded (DTensor) parameters")
 
     def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
-        found, places = self._find_tables(), enumerate(self._all_params)
+        found = self._find_tables()
+        places = enumerate(self._all_params)
         return {
             **super()._must_match(first_new_group),
             **inspection.describe_proxes(self.param_groups),
@@ -361,14 +362,17 @@ class PairwiseOptimizer(DecentralizedOptimizer):
             super()._prepare_step()
 
     def _plan(self) -> Plans:
-        step, plans = self._steps + 1, {}
+        step = self._steps + 1
+        plans = {}
         for context in self._contexts:
-            bucket, group = context.bucket, self.param_groups[context.bucket.group]
+            bucket = context.bucket
+            group = self.param_groups[context.bucket.group]
             coefficients = {}
             for number in dict.fromkeys(bucket.groups):
                 settings = Settings(self.param_groups[number], step - bucket.joined)
                 coefficients[number] = self._rule.coefficients(settings)
-            centering, learns = Preconditioning.of(group).centering, context.learns(step)
+            centering = Preconditioning.of(group).centering
+            learns = context.learns(step)
             plans[context] = StepPlan(coefficients, centering, group["maximize"], learns)
         return plans
 
@@ -400,7 +404,8 @@ class PairwiseOptimizer(DecentralizedOptimizer):
 
     def _step_at_once(self) -> None:
         gradients = {bucket: bucket.gradients() for bucket in self._buckets}
-        check, plans = self._check_gradients(list(gradients.values())), self._plan()
+        check = self._check_gradients(list(gradients.values()))
+        plans = self._plan()
         with self._comm.updating(self._steps + 1):
             step = self._begin(plans)
             while step.waiting:
@@ -429,7 +434,8 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         if added.get("packing", 1) != self._packing_version:  # A run keeps the chunks that it had.
             self._packing_version = added.get("packing", 1)
             self._lay_out(self._members)
-        same_chunks, delayed = added.get("chunking") == self._chunking, added.get("delayed")
+        same_chunks = added.get("chunking") == self._chunking
+        delayed = added.get("delayed")
         # Without its rounds in flight, a delayed state's references are of no use.
         if added["layout"] == self._layout and (same_chunks or not delayed):
             self._exchange.load_state_dict(extras)

@@ -40,9 +40,13 @@ class Round:
         chunks: dict[Chunk, ChunkTrades],
         sketches: list[MeanTrade],
     ) -> None:
-        self.step, self._number, self._is_first = step, number, is_first
-        self._is_delayed, self._header = is_delayed, header
-        self.chunks, self._sketches = chunks, sketches
+        self.step = step
+        self._number = number
+        self._is_first = is_first
+        self._is_delayed = is_delayed
+        self._header = header
+        self.chunks = chunks
+        self._sketches = sketches
         self._least_of_all: DualSteps | None = None
         of_chunks = [t for each in chunks.values() for t in (each.weights, each.traded) if t]
         self._trades: list[Trade] = [*of_chunks, *sketches]
@@ -115,7 +119,8 @@ class Round:
     def _cancel_excess(self, chunk: Chunk, plans: Plans) -> None:
         weights, traded, dual_weight = self.chunks[chunk]
         if isinstance(weights, WeightMean) and weights.is_compressed:
-            mean, dual_steps = None, self._dual_steps()
+            mean = None
+            dual_steps = self._dual_steps()
             if isinstance(traded, DenseMean):
                 mean = traded.decode_own_answer(chunk.scratch[1][traded.own.rows])
             chunk.cancel_excess(plans[chunk.context], weights, mean, dual_steps, dual_weight)

@@ -58,7 +58,8 @@ class Rule(ABC):
     traded: ClassVar[str | None] = None
 
     def __init__(self, schedule: RoundSchedule, world_size: int) -> None:
-        self.schedule, self.world_size = schedule, world_size
+        self.schedule = schedule
+        self.world_size = world_size
 
     def buffers_for(self, group: dict[str, Any]) -> tuple[str, ...]:
         """Those that this group's settings need."""
@@ -91,7 +92,8 @@ class Rule(ABC):
         # A scheduler may move these in each step, and rounding lets the steps share a result.
         momentum = min(math.ceil(100 * momentum - 1e-9) / 100, 0.999)
         dual = math.ceil(100 * dual - 1e-9) / 100
-        gain, takes_turns = self.gain(momentum), schedule.matchings > 1
+        gain = self.gain(momentum)
+        takes_turns = schedule.matchings > 1
         return stable_weight(
             DelayedRounds(schedule.interval, schedule.delay, momentum, gain, dual, takes_turns)
         )

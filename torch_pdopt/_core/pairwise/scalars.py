@@ -23,7 +23,8 @@ class RowGroups:
     """
 
     def __init__(self, bucket: Bucket, block: Block, compiled: bool) -> None:
-        self._bucket, self._compiled = bucket, compiled
+        self._bucket = bucket
+        self._compiled = compiled
         self.groups = sorted({bucket.groups[piece.param] for piece in block.pieces})
         if len(self.groups) > 1:
             numbers = torch.empty(block.shape[0], dtype=torch.int64, device="cpu")
@@ -37,7 +38,7 @@ class RowGroups:
         """One list of scalars, from a list of numbers for each of ``groups``."""
         if len(self.groups) == 1:
             return place(by_group[0], self._bucket, self._compiled)
-        scalars = list[Any](by_group[0])
+        scalars: list[Any] = list(by_group[0])
         # Compiled code takes only tensors, and would be compiled anew if their shapes changed.
         columns = {
             index: [value or 0.0 for value in values]

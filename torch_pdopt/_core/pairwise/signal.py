@@ -70,7 +70,8 @@ class SignalMeter:
     """
 
     def __init__(self, bucket: Bucket, world_size: int, tables: Tables) -> None:
-        self._world_size, self._params = world_size, list[Tensor]()
+        self._world_size = world_size
+        self._params: list[Tensor] = []
         owners = []
         pieces_of: dict[Block, list[Piece]] = {}
         for block in bucket.blocks:
@@ -80,8 +81,10 @@ class SignalMeter:
             self._params += [bucket.params[piece.param] for piece in pieces]
         self._owner_of_row = torch.cat(owners).to(bucket.device, torch.int32)
 
-        like, count = torch.empty(0, dtype=bucket.dtype, device=bucket.device), len(self._params)
-        kinds, has_tables = [tables.get(p) for p in self._params], bucket.params[0] in tables
+        like = torch.empty(0, dtype=bucket.dtype, device=bucket.device)
+        count = len(self._params)
+        kinds = [tables.get(p) for p in self._params]
+        has_tables = bucket.params[0] in tables
         self._always_table = like.new_tensor([kind is IsTable.ALWAYS for kind in kinds])
         self._is_sparse = like.new_tensor([kind is IsTable.IF_SPARSE for kind in kinds])
         self._h_samples = like.new_zeros(count, _SAMPLES)
@@ -158,12 +161,14 @@ class SignalMeter:
 
 def _owners_of_rows(block: Block) -> tuple[list[int], Tensor]:
     """The pieces that fill most of some row, and for each row its owner's place in that list."""
-    owners, largest = [0] * (len(block) // ROW), [0] * (len(block) // ROW)
+    owners = [0] * (len(block) // ROW)
+    largest = [0] * (len(block) // ROW)
     for index, (_, _, _, span) in enumerate(block.pieces):
         for row in range(span.start // ROW, (span.stop - 1) // ROW + 1):
             filled = min(span.stop, (row + 1) * ROW) - max(span.start, row * ROW)
             if filled > largest[row]:
-                owners[row], largest[row] = index, filled
+                owners[row] = index
+                largest[row] = filled
     place = {owner: index for index, owner in enumerate(sorted(set(owners)))}
     return list(place), torch.tensor([place[owner] for owner in owners], device="cpu")
 

@@ -36,9 +36,13 @@ class Step:
         take_prox_step: Callable[[Any, list[BucketContext], Coefficients], None],
     ) -> None:
         self._take_prox_step = take_prox_step
-        self.waiting, self.has_advanced = deque(chunks), False
-        self._number, self._later_rounds = number, rounds[1:]
-        self._groups, self._plans, self._exchange = groups, plans, exchange
+        self.waiting = deque(chunks)
+        self.has_advanced = False
+        self._number = number
+        self._later_rounds = rounds[1:]
+        self._groups = groups
+        self._plans = plans
+        self._exchange = exchange
         self._coefficients = {n: c for plan in plans.values() for n, c in plan.coefficients.items()}
         self._proposals = [0.0] * len(groups)
         for group, coefficients in self._coefficients.items():
@@ -48,7 +52,8 @@ class Step:
 
     def _take_due_round(self) -> Round | None:
         """The delayed round to apply in this step."""
-        in_flight, delay = self._exchange.in_flight, self._exchange.schedule.delay
+        in_flight = self._exchange.in_flight
+        delay = self._exchange.schedule.delay
         for sent in in_flight:
             if _step_of_answer(sent, delay) == self._number:
                 sent.answer(self._plans)
@@ -57,7 +62,8 @@ class Step:
 
     def advance(self, gradients: Gradients, check: GradientCheck) -> None:
         """Update the next chunk from its bucket's gradients, apply what is due, and send it."""
-        chunk, self.has_advanced = self.waiting.popleft(), True
+        chunk = self.waiting.popleft()
+        self.has_advanced = True
         with span("update"):
             x = chunk.update(self._plans[chunk.context], gradients, check)
         if self._due is not None and chunk in self._due.chunks:

@@ -58,7 +58,8 @@ class StarOptimizer(DecentralizedOptimizer):
             "lipschitz": lipschitz,
             "alpha": alpha,
         }
-        self._pick, self._seed = pick, plain_number(seed)
+        self._pick = pick
+        self._seed = plain_number(seed)
         self._probabilities: list[float] = []
         super().__init__(params, {"lr": lr}, prox=prox, **options)
         everyone = self._transport.gather(self._own)
@@ -80,7 +81,8 @@ class StarOptimizer(DecentralizedOptimizer):
         raise NotImplementedError
 
     def _configure(self, probabilities: Any = None, g0: Callable[[], Tensor] | None = None) -> None:
-        size, self._g0 = self._transport.world_size, g0
+        size = self._transport.world_size
+        self._g0 = g0
         for name, value in self._own.items():
             if value is not None:
                 if not isinstance(value, numbers.Real) and np.ndim(value) > 0:
@@ -157,7 +159,8 @@ class StarOptimizer(DecentralizedOptimizer):
                 bucket.buffers[name].zero_()
 
     def _draw(self) -> int:
-        step, size = self._steps + 1, self._transport.world_size
+        step = self._steps + 1
+        size = self._transport.world_size
         if self._pick is None:
             draw = np.random.default_rng((self._seed % 2**64, step)).random()
             return int(np.searchsorted(self._thresholds, draw, side="right"))
@@ -177,7 +180,8 @@ class StarOptimizer(DecentralizedOptimizer):
 
     def _solve_at_center(self, step_sizes: list[float]) -> None:
         """Turn the answer ``u`` into ``argmin h(z) + g_0(z) + |z − u|² / 2β``."""
-        flats, g0 = self._exchange.answer, self._g0
+        flats = self._exchange.answer
+        g0 = self._g0
         proxes = [group["prox"] for group in self.param_groups]
         if g0 is None:
             for number, (prox, step_size) in enumerate(zip(proxes, step_sizes, strict=True)):

@@ -77,7 +77,8 @@ class Bucket(FlatParameters):
             if (earlier := entry.get(name)) is not None and earlier.shape == view.shape:
                 view.copy_(earlier)
                 carried.add(index)
-            entry[name], shown[name] = view, (view.data, view.data_ptr())
+            entry[name] = view
+            shown[name] = (view.data, view.data_ptr())
         return carried
 
     def keep_first_rows(self, index: int, names: Iterable[str], count: int) -> None:

@@ -133,11 +133,13 @@ class BucketedOptimizer(Optimizer):
             bucket.restore_replicas(self.state)
         cleared = {p for p in self._trainable if "joined" not in self.state.get(p, ())}
         if cleared and len(cleared) == len(self._trainable):
-            self._steps_before_reset, self._steps = self._steps_before_reset + self._steps, 0
+            self._steps_before_reset = self._steps_before_reset + self._steps
+            self._steps = 0
         for group, params in zip(self.param_groups, self._members, strict=False):
             if params and cleared.issuperset(params):
                 self._reset_group(group)
-        description, extras = self._description, self._save_extras()
+        description = self._description
+        extras = self._save_extras()
         self._lay_out(members)
         if cleared:
             return
@@ -164,7 +166,8 @@ class BucketedOptimizer(Optimizer):
         self._consensus = [bool(group["consensus"]) for group in self.param_groups]
         self._trainable = [param for params in members for param in params]
         self._description = inspection.describe_parameters(self.param_groups, members)
-        self._kinds, self._apart = self._kinds_of_groups(), set(self._set_apart())
+        self._kinds = self._kinds_of_groups()
+        self._apart = set(self._set_apart())
         group_of = {param: number for number, params in enumerate(members) for param in params}
         ordered = self._in_order_of_layers(self._trainable)
         self._places = {param: place for place, param in enumerate(ordered)}

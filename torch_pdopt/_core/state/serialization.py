@@ -71,7 +71,8 @@ def unpack(
 ) -> tuple[dict[str, Any], dict[Tensor, dict[str, Any]]]:
     """Check a ``state_dict`` against the live groups; return its record and per-parameter state."""
     try:
-        saved_groups, saved_state = state_dict["param_groups"], state_dict["state"]
+        saved_groups = state_dict["param_groups"]
+        saved_state = state_dict["state"]
         record = saved_groups[0][KEY]
     except (KeyError, IndexError, TypeError):
         raise ValueError("this is not the state_dict of a torch_pdopt optimizer") from None

@@ -87,7 +87,8 @@ def from_torch(
     record: dict[str, Any],
 ) -> dict[str, Any]:
     """The state that this rank would have saved, with a zero dual and no exchange behind it."""
-    method, groups = record["method"], state_dict["param_groups"]
+    method = record["method"]
+    groups = state_dict["param_groups"]
     if counterpart is None or any(counterpart.mark not in group for group in groups):
         raise ValueError(
             f"this is not the state_dict of a torch_pdopt optimizer, or of one that {method} can "
@@ -96,7 +97,8 @@ def from_torch(
         )
     saved = state_dict["state"]
     ages = {index: int(entry.get("step", 0)) for index, entry in saved.items()}
-    step, names = max(ages.values(), default=0), counterpart.keys.items()
+    step = max(ages.values(), default=0)
+    names = counterpart.keys.items()
     state = {
         index: {
             "joined": step - ages[index],
