@@ -141,7 +141,8 @@ def race_to_97(args: argparse.Namespace, device: torch.device) -> Results:
         worst = 0.0
         curve = []
         while worst < 0.97 and seconds < args.patience and steps < RACE_STEPS:
-            rows = map(sampler.batch, range(steps, steps := steps + 25))
+            rows = map(sampler.batch, range(steps, steps + 25))
+            steps += 25
             elapsed, _ = timed(trainer, [(images[row], labels[row]) for row in rows])
             with torch.no_grad():
                 accuracy = float((model(test_images).argmax(1) == test_labels).float().mean())

@@ -33,7 +33,8 @@ def count(topology: str, world_size: int) -> dict[str, str]:
 
     def counting(name: str, real: Callable[..., Any]) -> Callable[..., Any]:
         def run(transport: InProcessTransport, *arguments: Any) -> Any:
-            sizes = _SIZES[name](result := real(transport, *arguments), *arguments)
+            result = real(transport, *arguments)
+            sizes = _SIZES[name](result, *arguments)
             if transport.rank == 0:
                 totals.update(messages=len(sizes), bytes=sum(sizes))
             return result

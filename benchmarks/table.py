@@ -88,7 +88,8 @@ class Table(NamedTuple):
                     cells[column] += f" ({self._mean(results, row, column, self.in_brackets)})"
             else:
                 cells[column] = "not run" if runs else ""
-        if self.shows_bytes and (sent := self.megabytes(results, row)) is not None:
+        sent = self.megabytes(results, row)
+        if self.shows_bytes and sent is not None:
             cells["MB sent per rank"] = f"{sent:,.{int(sent < 100)}f}"
         return {**cells, "Seeds": str(len(self.runs_of(row, next(iter(self.columns)))))}
 

@@ -25,7 +25,8 @@ _PAIRWISE = ("centering", "interval", "delay", "moment_interval", "compressor")
 
 def build_optimizers(model: nn.Module, args: argparse.Namespace) -> list[torch.optim.Optimizer]:
     if args.method in ("ring", "all"):
-        options = {name: value for name in _PAIRWISE if (value := vars(args)[name]) is not None}
+        given = vars(args)
+        options = {name: given[name] for name in _PAIRWISE if given[name] is not None}
         return [
             pdopt.PairwiseAdamW(model.parameters(), topology=args.method, model=model, **options)
         ]
@@ -100,7 +101,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--data", type=Path, default="data", help="where MNIST is or will go")
     add("--metrics", type=Path, help="also write the result to this file")
     args = parser.parse_args(argv)
-    print(line := json.dumps(train(args)))
+    line = json.dumps(train(args))
+    print(line)
     if args.metrics:
         args.metrics.write_text(line)
 

@@ -73,7 +73,8 @@ def _take_steps(model: nn.Module, optimizer: Any, inputs: Tensor, count: int) ->
     def closure() -> Tensor:
         optimizer.zero_grad()
         outputs = getattr(optimizer, "forward", model)(inputs)
-        (loss := (outputs - inputs).float().square().mean()).backward()
+        loss = (outputs - inputs).float().square().mean()
+        loss.backward()
         return loss
 
     for _ in range(count):
@@ -176,8 +177,9 @@ def main(argv: Sequence[str] | None = None) -> None:
                 sys.exit(f"FAILED  {name}, on rank {rank}: {error!r}")
             failures += not passed
             say(f"{'passed' if passed else 'FAILED'}  {name}: {detail}")
-        for line in measure(device) if size > 1 and "timing" not in args.skip else ():
-            say(line)
+        if size > 1 and "timing" not in args.skip:
+            for line in measure(device):
+                say(line)
     if failures:
         sys.exit(1)
 

@@ -5,6 +5,7 @@ The ``torch._foreach_*`` operators, on which ``torch.optim`` itself is built, ar
 
 import functools
 import inspect
+import traceback
 from collections.abc import Callable, Iterable
 from datetime import timedelta
 from typing import Any
@@ -83,13 +84,14 @@ def load_hooks(optimizer: torch.optim.Optimizer) -> tuple[Iterable[Any], Iterabl
     return before.values(), optimizer._optimizer_load_state_dict_post_hooks.values()
 
 
+def callers() -> list[str]:
+    """The qualified name of each function on the call stack, innermost first."""
+    return [frame.f_code.co_qualname for frame, _ in traceback.walk_stack(inspect.currentframe())]
+
+
 def is_loading_full_state() -> bool:
     """Whether ``set_optimizer_state_dict`` is asking for a template. Only the call stack tells."""
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        if frame.f_code.co_name == "_load_optim_state_dict":
-            return True
-    return False
+    return "_load_optim_state_dict" in callers()
 
 
 def non_persistent_buffers(module: nn.Module) -> set[str]:

@@ -34,8 +34,10 @@ class HostCopy:
 
     def beside(self, tensor: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         """Each piece of a tensor of the source's shape, with that piece of the copy."""
+        if not self._memory:
+            return
         offset = 0
-        for piece in pieces(tensor.detach(), self._size) if self._memory else ():
+        for piece in pieces(tensor.detach(), self._size):
             count = piece.numel()
             kept = torch.frombuffer(self._memory, dtype=self._dtype, count=count, offset=offset)
             yield piece, kept.view(piece.shape)

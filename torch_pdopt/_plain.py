@@ -30,7 +30,8 @@ def plain_number(value: Any) -> Any:
 
 
 def dumps(value: Any) -> bytes:
-    torch.save(value, buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    torch.save(value, buffer)
     return buffer.getvalue()
 
 

@@ -24,7 +24,8 @@ def snapshot(device: torch.device | None = None) -> list[Tensor]:
 
 def restore(state: list[Tensor], device: torch.device | None = None) -> None:
     torch.set_rng_state(state[0])
-    if len(state) > 1 and (device := _accelerator(device)) is not None:
+    device = _accelerator(device) if len(state) > 1 else None
+    if device is not None:
         torch.get_device_module(device).set_rng_state(state[1], device)
 
 

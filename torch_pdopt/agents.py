@@ -21,12 +21,14 @@ Value = TypeVar("Value")
 
 def rank() -> int:
     """The rank of the calling process, or simulated process."""
-    return place[0] if (place := place_of_loader_worker()) else connect().rank
+    place = place_of_loader_worker()
+    return place[0] if place else connect().rank
 
 
 def world_size() -> int:
     """The number of ranks."""
-    return place[1] if (place := place_of_loader_worker()) else connect().world_size
+    place = place_of_loader_worker()
+    return place[1] if place else connect().world_size
 
 
 def gather(value: Value, *, data_only: bool = False) -> list[Value]:
@@ -35,11 +37,13 @@ def gather(value: Value, *, data_only: bool = False) -> list[Value]:
     Unpickling runs whatever code a peer sends. With ``data_only`` the value travels as JSON
     instead, so it may hold only numbers, strings, lists and dicts, and tuples arrive as lists.
     """
-    with calls.collective(transport := connect(), "agents.gather()"):
+    transport = connect()
+    with calls.collective(transport, "agents.gather()"):
         return transport.gather(value) if data_only else transport.gather_objects(value)
 
 
 def average_(tensors: Sequence[Tensor]) -> None:
     """Replace each tensor by its mean over the ranks. All ranks must call it."""
-    with calls.collective(transport := connect(), "agents.average_()"):
+    transport = connect()
+    with calls.collective(transport, "agents.average_()"):
         collectives.average_(transport, tensors)

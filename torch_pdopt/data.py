@@ -106,7 +106,8 @@ class ShareSampler(Sampler[list[int]]):
             raise ValueError(f"rank {rank} has no share: there are {len(shares)}")
         if batch_size < 1:
             raise ValueError(f"batch_size must be at least 1, got {batch_size}")
-        if empty := [owner for owner, share in enumerate(shares) if len(share) == 0]:
+        empty = [owner for owner, share in enumerate(shares) if len(share) == 0]
+        if empty:
             raise ValueError(f"the share of rank {empty[0]} is empty; use fewer ranks")
         self._share = np.asarray(shares[rank])
         self._seed = (seed, rank)

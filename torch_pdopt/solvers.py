@@ -115,7 +115,8 @@ class LBFGS:
         start = problem.start
         step_size = problem.step_size
         residual = problem.residual(start)
-        if (first := _norm(residual)) == 0:
+        first = _norm(residual)
+        if first == 0:
             return start
         # torch's thresholds are absolute, so solve for a displacement of about unit length.
         unit = first**2 / float(step_size.max())

@@ -54,11 +54,11 @@ def normal(*shape: int) -> Tensor:
 
 def geometric_graph(size: int, radius: float) -> nx.Graph:
     """Points in the unit square, joined when closer than ``radius``; redrawn until connected."""
-    while not nx.is_connected(
-        graph := nx.random_geometric_graph(size, radius, seed=int(torch.randint(1 << 30, ())))
-    ):
-        pass
-    return graph
+    while True:
+        seed = int(torch.randint(1 << 30, ()))
+        graph = nx.random_geometric_graph(size, radius, seed=seed)
+        if nx.is_connected(graph):
+            return graph
 
 
 def progress(steps: int, rank: int = 0) -> Iterator[tuple[int, bool]]:

@@ -44,7 +44,8 @@ def on_all_ranks(load: Callable[[], Value]) -> Value:
         problem = None
     except (ValueError, OSError) as error:
         problem = str(error)
-    if problem := next(filter(None, gather(problem)), None):
+    problem = next(filter(None, gather(problem)), None)
+    if problem:
         raise ValueError(problem)
     return result
 

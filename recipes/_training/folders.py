@@ -29,7 +29,8 @@ class Listing:
         if endings:
             text += f" ({', '.join(f'{n} {ending}' for ending, n in endings.most_common(5))})"
         places = (path.relative_to(self.directory).parts for path in self.skipped)
-        if emptied := sorted({parts[0] for parts in places if len(parts) > 1} - {*self.classes}):
+        emptied = sorted({parts[0] for parts in places if len(parts) > 1} - {*self.classes})
+        if emptied:
             text += f"; no readable image in {', '.join(emptied)}"
         return text
 
@@ -55,7 +56,8 @@ def _files_under(directory: Path) -> list[Path]:
     found = []
     visited = set()
     for parent, folders, files in os.walk(directory, followlinks=True):
-        is_new = (real := os.path.realpath(parent)) not in visited  # links may form a loop
+        real = os.path.realpath(parent)
+        is_new = real not in visited  # Links may form a loop.
         visited.add(real)
         folders[:] = filter(_is_visible, folders) if is_new else []
         found += [Path(parent, name) for name in files if is_new and _is_visible(name)]
@@ -95,7 +97,8 @@ def splits(root: Path) -> tuple[Listing, Listing]:
             "name a data set to download with --dataset"
         )
     train, test = (_list(directory) for directory in directories if directory)
-    if unknown := sorted(test.classes.keys() - train.classes.keys()):
+    unknown = sorted(test.classes.keys() - train.classes.keys())
+    if unknown:
         raise ValueError(
             f"{test.directory / unknown[0]} has no class in {train.directory}; add or remove it"
         )

@@ -67,7 +67,8 @@ def _draw(kind: str, value: str, size: int, seed: int) -> nx.Graph:
 def read_edges(path: Path, size: int) -> nx.Graph:
     """Two nodes on each line. They map to ranks in sorted order, so they may count from 1."""
     text, remark = texts.decode(path.read_bytes())
-    rows = {n: cells for n, line in enumerate(text.splitlines(), 1) if any(cells := _cells(line))}
+    lines = enumerate(map(_cells, text.splitlines()), start=1)
+    rows = {number: cells for number, cells in lines if any(cells)}
     if not rows:
         raise ValueError(f"the file has no edges ({remark or 'only comments'})")
     columns = _take_header(rows, size)

@@ -39,7 +39,8 @@ class Run:
     def __init__(
         self, build: Callable[[argparse.Namespace], Task], args: argparse.Namespace
     ) -> None:
-        self.args = args = resolve.resolve(args)
+        args = resolve.resolve(args)
+        self.args = args
         self.rank = pdopt.agents.rank()
         # Simulated all-reduce waits inside backward, which on a GPU is one thread for all ranks.
         on_gpu = torch.cuda.is_available() and not (
@@ -117,7 +118,8 @@ class Run:
             loss = self.optimizer.step(closure_with_backward)
         else:
             self.optimizer.zero_grad()
-            self.scaler.scale(loss := closure()).backward()
+            loss = closure()
+            self.scaler.scale(loss).backward()
             self.scaler.step(self.optimizer)
             self.scaler.update()
         if loss is not None:  # on a star, only the rank that was drawn has one

@@ -12,8 +12,9 @@ import torch_pdopt as pdopt
 
 
 def show(notes: Iterable[str]) -> None:
-    for note in notes if pdopt.agents.rank() == 0 else ():
-        print(f"note: {note}", file=sys.stderr, flush=True)
+    if pdopt.agents.rank() == 0:
+        for note in notes:
+            print(f"note: {note}", file=sys.stderr, flush=True)
 
 
 def _idle_flags(args: argparse.Namespace) -> dict[str, str]:
@@ -53,7 +54,8 @@ def about_flags(args: argparse.Namespace) -> Iterator[str]:
     for name, reason in _idle_flags(args).items():
         if name in args.given:
             yield f"{flag(name)} has no effect {reason}"
-    if args.compressor and (value := optimizers.ignored_value(args.compressor)):
+    value = args.compressor and optimizers.ignored_value(args.compressor)
+    if value:
         yield f"--compressor {args.compressor} takes no value, so {value} has no effect"
     if (
         args.prox

@@ -101,7 +101,8 @@ def _chosen(args: argparse.Namespace) -> dict[str, Any]:
         "mu",
         "samples",
     )
-    chosen = {name: value for name in names if (value := getattr(args, name)) is not None}
+    given = vars(args)
+    chosen = {name: given[name] for name in names if given[name] is not None}
     if "compressor" in chosen:
         chosen["compressor"] = parse_compressor(args.compressor)
     if args.link_failure:

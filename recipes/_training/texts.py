@@ -90,7 +90,8 @@ def read(path: Path, ending: str = "") -> Source:
         [f for f in _files_in(path) if f.name.endswith(ending)] if path.is_dir() else [path]
     ):
         text, remark = decode(file.read_bytes()) if file.is_file() else ("", "skipped, not a file")
-        source.texts += [text] if text else []
+        if text:
+            source.texts.append(text)
         if remark:
             source.remarks[remark].append(file)
     if not source.texts:

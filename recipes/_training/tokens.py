@@ -30,7 +30,9 @@ def _pieces(text: str) -> Iterator[str]:
     start = 0
     while start < len(text):
         end = _WORD_END.search(text, start + _PIECE, start + 4 * _PIECE)
-        yield text[start : (start := end.start() if end else start + 4 * _PIECE)]
+        stop = end.start() if end else start + 4 * _PIECE
+        yield text[start:stop]
+        start = stop
 
 
 def _encode(tokenizer: Tokenizer, texts: Texts) -> Tensor:

@@ -11,7 +11,8 @@ from types import FrameType
 def deferred() -> Iterator[None]:
     """Hold back the first SIGINT until the block is over. A second one is handled at once."""
     in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or not callable(handler := signal.getsignal(signal.SIGINT)):
+    handler = signal.getsignal(signal.SIGINT)
+    if not in_main_thread or not callable(handler):
         yield
         return
     held: list[FrameType | None] = []

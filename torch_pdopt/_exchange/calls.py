@@ -52,7 +52,8 @@ def refuse_notice(transport: Transport, peer: int, step: int, header: bytes) -> 
 
 
 def _error(transport: Transport, text: str) -> PeerError:
-    transport.publish_error(text := f"{text}. {_REMEDY}")
+    text = f"{text}. {_REMEDY}"
+    transport.publish_error(text)
     return PeerError(text)
 
 
@@ -101,7 +102,8 @@ def _trade_notices(transport: Transport, recent: list[PeerQueues], call: str) ->
                 f"({note or failure})".replace(f". {_REMEDY}", ""),
             ) from failure.__cause__
         for peer, message in heard:
-            if (theirs := _call_in(message.cpu().numpy().tobytes()) or "step()") != call:
+            theirs = _call_in(message.cpu().numpy().tobytes()) or "step()"
+            if theirs != call:
                 raise _error(
                     transport, f"rank {transport.rank} is in {call}, but rank {peer} is in {theirs}"
                 )

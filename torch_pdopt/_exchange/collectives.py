@@ -44,7 +44,8 @@ def raise_on_all_ranks(transport: Ranks) -> Iterator[None]:
     except Exception as error:
         transport.gather(describe_error(error, transport.rank))
         raise
-    if failure := next(filter(None, transport.gather(None)), None):
+    failure = next(filter(None, transport.gather(None)), None)
+    if failure:
         raise rebuild_error(failure)
 
 
@@ -116,7 +117,8 @@ def _batches(tensors: Sequence[Tensor]) -> Iterator[tuple[list[Tensor], Tensor]]
         starts = itertools.accumulate((part.numel() for part in parts), initial=0)
         numbered = zip(starts, parts, strict=False)
         for _, batch in itertools.groupby(numbered, key=lambda each: each[0] // size):
-            if members := [part for _, part in batch if part.numel()]:
+            members = [part for _, part in batch if part.numel()]
+            if members:
                 yield members, torch.cat([part.reshape(-1) for part in members])
 
 
@@ -168,9 +170,11 @@ def deliver(
         elif transport.rank == target:
             size = torch.zeros(1, dtype=torch.int64, device=device)
             _transfer(transport, [], [Message(source, size)])
-            received[position] = data = bytearray(int(size))
+            data = bytearray(int(size))
+            received[position] = data
             for piece in _windows(data):
-                _transfer(transport, [], [Message(source, arrival := piece.to(device))])
+                arrival = piece.to(device)
+                _transfer(transport, [], [Message(source, arrival)])
                 piece.copy_(arrival)
     return received
 

@@ -101,7 +101,8 @@ class Headers:
         self, peers: list[int], step: int, proposals: list[float], values: int, during: int
     ) -> HeaderTrade:
         """Trade headers at once, with a digest ``values``. A timeout names the step ``during``."""
-        (trade := self._post(peers, step, proposals, values, during)).wait()
+        trade = self._post(peers, step, proposals, values, during)
+        trade.wait()
         return trade
 
     def _post(

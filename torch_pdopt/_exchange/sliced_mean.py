@@ -190,8 +190,10 @@ class WeightMean(SlicedMean, WeightTrade):
         if self._remainder is None:
             self.publish(mean)
             return
-        self.publish(self._spare.copy_(self._remainder.add_(mean)))
-        self._remainder.sub_(answer := self.decode_own_answer(self._spare))
+        self._remainder.add_(mean)
+        self.publish(self._spare.copy_(self._remainder))
+        answer = self.decode_own_answer(self._spare)
+        self._remainder.sub_(answer)
         mean.sub_(answer).mul_(-2 * len(self._parts))
 
     def unpack(self) -> None:

@@ -56,12 +56,12 @@ class StarExchange:
             for peer in reporters:
                 if peer != 0:
                     status = self._receive(peer, self._incoming, step) or status
-                for total, part in zip(
-                    self.total, self._incoming if peer else self.report, strict=True
-                ):
+                report = self._incoming if peer else self.report
+                for total, part in zip(self.total, report, strict=True):
                     total.add_(part)
-            if not status and (error := _attempt(write_answer)) is not None:
-                status = describe_error(error, rank)
+            if not status:
+                error = _attempt(write_answer)
+                status = "" if error is None else describe_error(error, rank)
             self._send(range(1, self._transport.world_size), status, self.answer, step)
         if status:
             raise error or rebuild_error(status)

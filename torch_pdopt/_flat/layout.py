@@ -156,7 +156,8 @@ class FlatLayout:
                 space = space if self._packing.whole_rows else 0
                 continue
             if size > space:
-                runs.append(small := [])
+                small: list[tuple[int, int, int]] = []
+                runs.append(small)
                 space = limit
             small.append((index, 0, size))
             space -= size
@@ -188,7 +189,9 @@ class FlatLayout:
             if begins_group or self._packing.own_rows:
                 at += -at % unit
             self._offsets[index] = self.numel + at - start
-            pieces.append(Piece(index, start, stop, slice(at, at := at + stop - start)))
+            span = slice(at, at + stop - start)
+            pieces.append(Piece(index, start, stop, span))
+            at = span.stop
         at += -at % unit
         self.blocks.append(Block(self.numel, (at // ROW, ROW) if unit > 1 else (at,), pieces))
         self.numel += at

@@ -64,7 +64,8 @@ class FlatParameters(FlatLayout):
         tensors = [local(param) for param in self.params]
         if list(map(_kind, tensors)) != self._kinds:
             return False
-        if (addresses := [tensor.data_ptr() for tensor in tensors]) != self._addresses:
+        addresses = [tensor.data_ptr() for tensor in tensors]
+        if addresses != self._addresses:
             self._addresses = addresses
             self._data = [tensor.data for tensor in tensors]
             self._pieces = {block: self._pieces_of(self._data, block) for block in self.blocks}
@@ -125,8 +126,9 @@ class FlatParameters(FlatLayout):
 
     def push(self) -> None:
         """End a step: show the master copy, and tell autograd that the parameters have changed."""
-        for block in self.blocks if self.master is not None else ():
-            _device.copy_each(self._pieces[block], self._stage(block, "master").places)
+        if self.master is not None:
+            for block in self.blocks:
+                _device.copy_each(self._pieces[block], self._stage(block, "master").places)
         torch.autograd.graph.increment_version(self.params)
 
     def in_place(self, block: Block) -> bool:
@@ -151,7 +153,8 @@ class FlatParameters(FlatLayout):
         if whole is not None and whole.dtype == self.dtype:
             return whole
         stage = self._stage(block, "gradients")
-        if present := [i for i, piece in enumerate(pieces) if piece is not None]:
+        present = [i for i, piece in enumerate(pieces) if piece is not None]
+        if present:
             if len(present) == len(pieces):
                 return stage.fill(pieces)
             stage.block.zero_()
@@ -162,13 +165,16 @@ class FlatParameters(FlatLayout):
     def _pieces_of(self, tensors: Gradients, block: Block) -> list[Any]:
         """Whole parameters keep their shape, and parts of one are flat."""
         index, start, stop, _ = block.pieces[0]
-        if stop - start < self.sizes[index] and (tensor := tensors[index]) is not None:
+        tensor = tensors[index]
+        is_part = stop - start < self.sizes[index]
+        if is_part and tensor is not None:
             return [tensor.permute(self.orders[index]).reshape(-1)[start:stop]]
         return [tensors[piece.param] for piece in block.pieces]
 
     def _as_block(self, pieces: list[Any], block: Block) -> Tensor | None:
         """The pieces' own memory, if it is laid out as the block is."""
-        if len(pieces) > 1 or (piece := pieces[0]) is None or piece.numel() < len(block):
+        piece = pieces[0]
+        if len(pieces) > 1 or piece is None or piece.numel() < len(block):
             return None
         stored = piece.permute(self.orders[block.pieces[0].param]) if piece.ndim > 1 else piece
         return stored.view(block.shape).detach() if stored.is_contiguous() else None
@@ -210,7 +216,8 @@ class FlatParameters(FlatLayout):
 
 def gradient_of(param: Tensor) -> Tensor | None:
     """This rank's part of the gradient."""
-    if (grad := param.grad) is None:
+    grad = param.grad
+    if grad is None:
         return None
     if grad.layout != torch.strided:
         raise RuntimeError(

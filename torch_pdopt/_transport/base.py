@@ -122,7 +122,8 @@ class Transport(ABC):
         """Name the silent rank and the step, and the root cause if that rank left one."""
         who = " or ".join(f"rank {peer}" for peer in failure.peers)
         text = f"{who} did not complete the exchange of step {step} with rank {self.rank}"
-        if note := next(filter(None, map(self.read_error, failure.peers)), None):
+        note = next(filter(None, map(self.read_error, failure.peers)), None)
+        if note:
             # Keep the root of a long chain, which is the part that helps.
             text += f". It had stopped: {note.rpartition('. It had stopped: ')[2]}"
         else:

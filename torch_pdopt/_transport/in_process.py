@@ -187,8 +187,9 @@ class InProcessTransport(Transport):
     def _collect_at_root(self, tensor: Tensor, add: bool) -> None:
         tensors = self._world.all_gather(self.rank, tensor)
         if self.rank == 0:
-            for other in tensors[1:] if add else ():
-                tensor.add_(other.to(tensor.device))
+            if add:
+                for other in tensors[1:]:
+                    tensor.add_(other.to(tensor.device))
             for other in tensors[1:]:
                 other.copy_(tensor)
         self._world.all_gather(self.rank, None)

@@ -36,7 +36,8 @@ def interruptibly(wait: Callable[[], Any]) -> None:
         wait()
         return
     errors: list[BaseException] = []
-    (done := threading.Lock()).acquire()
+    done = threading.Lock()
+    done.acquire()
     _tasks(os.getpid()).put((wait, errors, done))
     try:
         # The kernel may hand a signal to another thread, which would not end a wait without limit.

@@ -55,7 +55,8 @@ def save_checkpoint(
         OSError: the file could not be written. It is named, and nothing is left of it.
     """
     extra = _files.loadable(extra)
-    write = partial(_write, directory, _models.unwrap(model), handle := handle_of(optimizer, extra))
+    handle = handle_of(optimizer, extra)
+    write = partial(_write, directory, _models.unwrap(model), handle)
     if not handle.is_whole:
         return write({"optimizer": handle.rescue_state(), "rescue": True}, extra)
     try:
@@ -179,7 +180,8 @@ def load_checkpoint(
         FileNotFoundError: no node has a checkpoint.
         ValueError: no file is sound and fits, or ``step`` is absent. Nothing has been changed.
     """
-    with (handle := handle_of(optimizer, {})).collective("load_checkpoint()"):
+    handle = handle_of(optimizer, {})
+    with handle.collective("load_checkpoint()"):
         with collectives.raise_on_all_ranks(handle.job):
             step = None if step is None else counted("step", step, least=0)
         if len(set(handle.job.gather(step))) > 1:
@@ -234,7 +236,8 @@ def _why_inexact(selection: State, content: Content, handle: Handle, world_size:
     """Why the run cannot continue exactly, if it cannot."""
     if selection.save.world_size != world_size:
         return f"the world size has changed from {selection.save.world_size} to {world_size}"
-    if lost := [rank for rank in range(world_size) if rank not in selection.copies]:
+    lost = [rank for rank in range(world_size) if rank not in selection.copies]
+    if lost:
         return f"no node has a sound file of rank {lost[0]}"
     if selection.has_rescues:
         return "the files were written after a failure"

@@ -144,7 +144,10 @@ def _is_periodic_save_before(other: State, state: State) -> bool:
 
 def _with_stragglers(state: State, earlier: Iterator[State]) -> State:
     """After a failure the ranks stop at different steps. Take in those that stopped sooner."""
-    while not state.is_whole and (before := next(earlier, None)) is not None:
+    while not state.is_whole:
+        before = next(earlier, None)
+        if before is None:
+            break
         if (before.run_id, before.save.world_size) != (state.run_id, state.save.world_size):
             if _is_periodic_save_before(before, state):
                 break

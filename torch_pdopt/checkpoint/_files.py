@@ -64,12 +64,15 @@ def loadable(values: Mapping[str, Any]) -> dict[str, Any]:
     """The values, made plain if need be. One that ``weights_only=True`` would refuse is named."""
     result = {}
     for name, value in values.items():
-        if not _loads_again(value) and not _loads_again(value := plain(value)):
+        if _loads_again(value):
+            result[name] = value
+            continue
+        result[name] = plain(value)
+        if not _loads_again(result[name]):
             raise TypeError(
                 f"{name}= could not be loaded again with weights_only=True; pass tensors, numbers, "
                 "strings, lists and dicts, such as the object's state_dict()"
             )
-        result[name] = value
     return result
 
 

@@ -22,7 +22,8 @@ def _one_at_a_time(folder: Path) -> Iterator[None]:
         with contextlib.suppress(ImportError, OSError):
             import fcntl
 
-            stack.callback(os.close, handle := os.open(folder, os.O_RDONLY))
+            handle = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, handle)
             fcntl.flock(handle, fcntl.LOCK_EX)
         yield
 
@@ -54,7 +55,8 @@ def rejoin(content: Content, folder: Path, model: nn.Module, transport: Transpor
     routes = []
     for rank, name in enumerate(wishes):
         if name and name not in disks[rank]:
-            if not (holders := [holder for holder, names in enumerate(disks) if name in names]):
+            holders = [holder for holder, names in enumerate(disks) if name in names]
+            if not holders:
                 raise ValueError(
                     f"the model's frozen weights are not those that were saved, and no node has "
                     f"{folder / name}; restore that file, or build the model with the same weights"

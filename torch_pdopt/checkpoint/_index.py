@@ -70,8 +70,10 @@ class CheckpointIndex:
                 holders[name, size, written] += ranks
         self._saves: dict[Save, list[Copy]] = defaultdict(list)
         for (name, _, _), ranks in sorted(holders.items()):
-            if str(Path(name).parent) == source and (found := _files.parse(Path(name).name)):
-                self._saves[found[0]].append(Copy(found[1], name, sorted(ranks)))
+            found = _files.parse(Path(name).name)
+            if found and str(Path(name).parent) == source:
+                save, rank = found
+                self._saves[save].append(Copy(rank, name, sorted(ranks)))
 
     def _visible(self) -> list[tuple[str, int, int]]:
         """Size and time tell two nodes' files of one name from one file on a shared disk."""

@@ -34,7 +34,8 @@ def own_weights_of(model: nn.Module) -> dict[str, Any]:
     weights = weights_of(model)
     owns: dict[Tensor, Tensor] = {}
     for key, live in model.state_dict(keep_vars=True).items():
-        if isinstance(live, Tensor) and (own := averaging.own_value(live)) is not None:
+        own = averaging.own_value(live) if isinstance(live, Tensor) else None
+        if own is not None:
             weights[key] = owns.setdefault(live, own)  # tied weights stay tied
     return weights
 
@@ -68,7 +69,8 @@ def on_host(weights: Mapping[str, Any], keys: Collection[str]) -> dict[str, Any]
     copies: dict[Any, Tensor] = {}
     result = copy.copy(weights)  # which keeps the modules' versions
     for key in keys:
-        if isinstance(value := weights[key], Tensor):
+        value = weights[key]
+        if isinstance(value, Tensor):
             place = (local(value).data_ptr(), value.shape) if value.layout == torch.strided else key
             if place not in copies:
                 copies[place] = value.detach().to("cpu", copy=True)

@@ -58,12 +58,14 @@ def _oldest_step_to_keep(sizes: dict[Save, int], slots: int, keep: int) -> int:
 
 def _prune_bases(directory: Path) -> None:
     """A frozen base is touched by each save that uses it, so an unused one is an old one."""
-    if not (bases := [*directory.glob("frozen-*.*"), *directory.glob("slot-*/frozen-*.*")]):
+    bases = [*directory.glob("frozen-*.*"), *directory.glob("slot-*/frozen-*.*")]
+    if not bases:
         return
     with contextlib.suppress(OSError, RuntimeError, pickle.PickleError):  # if in doubt, keep them
         kept = [path for path in _files.listing(directory) if _files.parse(path.name)]
         oldest = min((path.stat().st_mtime_ns for path in kept), default=0)
-        if stale := [base for base in bases if base.stat().st_mtime_ns < oldest]:
+        stale = [base for base in bases if base.stat().st_mtime_ns < oldest]
+        if stale:
             contents = (torch.load(p, "cpu", weights_only=True, mmap=True) for p in kept)
             used = {content.get("base") for content in contents}
             for base in stale:

@@ -49,7 +49,9 @@ class Termination:
     """
 
     def __init__(self, save: Callable[[], None]) -> None:
-        self.is_noted = self.was_raised = self._is_overdue = False
+        self.is_noted = False
+        self.was_raised = False
+        self._is_overdue = False
         self.may_interrupt = True
         self._save = save
         self._replaced: dict[int, Any] = {}
@@ -72,7 +74,9 @@ class Termination:
 
     def _watch(self, signals: socket.socket, earlier_fd: int, is_over: threading.Event) -> None:
         """Python writes each signal's number to ``signals``, even if the main thread is blocked."""
-        while (number := signals.recv(1)) and number[0] != signal.SIGTERM:
+        while number := signals.recv(1):
+            if number[0] == signal.SIGTERM:
+                break
             if earlier_fd >= 0:  # It belongs to an event loop.
                 with contextlib.suppress(OSError):
                     os.write(earlier_fd, number)

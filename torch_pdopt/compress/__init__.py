@@ -1,7 +1,7 @@
-"""Compressors. Pass one as ``compressor=`` to any graph optimizer.
+"""Compressors. Pass one as ``compressor=`` to a graph optimizer or a pairwise one.
 
-Each packs a flat vector into a message whose size is known in advance. The vector holds all the
-parameters of a group that share a dtype and a device.
+Each packs a flat vector into a message whose size is known in advance. A graph optimizer hands it
+all the parameters of a group that share a dtype and a device, and a pairwise optimizer one chunk.
 """
 
 from torch_pdopt.compress._base import Cast, Compressor

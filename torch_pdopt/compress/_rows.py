@@ -123,7 +123,8 @@ def pack(codes: Tensor, packed: Tensor, bits: int) -> None:
             for position, part in enumerate(others, start=1):
                 # The excess bits of the last part fall off the top of the byte.
                 words.add_(part if part is others[-1] else part & mask, alpha=1 << position * width)
-        if bits := bits - width:
+        bits -= width
+        if bits:
             codes = codes >> width
 
 

@@ -50,7 +50,8 @@ def on_any_rank(flag: bool) -> bool:
 
 def warn_of_dropped(settings: dict[str, Any]) -> None:
     """``settings`` are those of DDP's that change the result, and are set if true."""
-    if names := [name for name, value in settings.items() if value]:
+    names = [name for name, value in settings.items() if value]
+    if names:
         warnings.warn(
             f"{', '.join(names)} has no effect, as there is no DDP wrapper; see the optimizer's "
             "compressor= and interval=",
@@ -95,7 +96,8 @@ def _holds_mean(optimizers: Iterable[Any]) -> bool:
 def mean_model(model: nn.Module, optimizers: Iterable[Any]) -> Iterator[None]:
     """``averaged``, for a model that several optimizers may train. Nested, it waits for no one."""
     with ExitStack() as stack:
-        if not _holds_mean(ours := decentralized(optimizers)):
+        ours = decentralized(optimizers)
+        if not _holds_mean(ours):
             for optimizer in ours[1:]:  # the first then averages the rest of the model, once
                 stack.enter_context(optimizer.averaged(nn.Module()))
             stack.enter_context(ours[0].averaged(model))
@@ -114,7 +116,8 @@ def mean_state(model: nn.Module, optimizers: Iterable[Any], read: Any) -> dict[s
 
 
 def end_with_mean(model: nn.Module, optimizers: Iterable[Any]) -> None:
-    for handle in (ours := handles(optimizers)):
+    ours = handles(optimizers)
+    for handle in ours:
         handle.optimizer.close()
     params = [param for handle in ours for param in handle.shared_params]
     regularised = [group for handle in ours for group in handle.regularised]

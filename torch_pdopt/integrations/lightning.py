@@ -92,7 +92,8 @@ class DecentralizedStrategy(DDPStrategy):
         self._signalled = False
         if getattr(environment, "auto_requeue", False):
             number = environment.requeue_signal
-            if callable(handler := signal.getsignal(number)):
+            handler = signal.getsignal(number)
+            if callable(handler):
                 self._requeue = partial(handler, number, None)
                 signal.signal(number, lambda *_: setattr(self, "_signalled", True))
 

@@ -116,7 +116,8 @@ class DecentralizedTrainer(Trainer):
         accelerator.no_sync = lambda model: _ranks.no_sync([self.optimizer])
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> Any:
-        if (given := self.optimizer_cls_and_kwargs) is not None:
+        given = self.optimizer_cls_and_kwargs
+        if given is not None:
             taken = inspect.signature(given[0]).parameters
             implied = {k: v for k, v in _settings_of(self.args).items() if k in taken}
             self.optimizer_cls_and_kwargs = given[0], implied | given[1]

@@ -116,6 +116,7 @@ class DictionaryPDA(ProxPDA):
         system = solved @ solved.T
         system.diagonal().add_(2 * self._gamma + 1 / step_size)
         solution = torch.linalg.solve(system, data @ solved.T + center / step_size, left=False)
-        local.views(flat_codes := local.new_buffer())[0].copy_(solved)
+        flat_codes = local.new_buffer()
+        local.views(flat_codes)[0].copy_(solved)
         local.write(flat_codes)
         return error / 2, [[(center - solution) / step_size], [None] * len(local.params)]

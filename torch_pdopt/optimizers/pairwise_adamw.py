@@ -90,7 +90,8 @@ class _AdamWRule(Rule):
 
     @staticmethod
     def damp(state: Buffers, gap: Tensor, k: _Scalars, spare: Tensor | None) -> None:
-        if (denominator := state.get("cached_denominator")) is None:
+        denominator = state.get("cached_denominator")
+        if denominator is None:
             denominator = torch.sqrt(state["second_moment"], out=spare).add_(k.eps)
         add_product(state["momentum_buffer"], denominator, gap, k.damping, spare)
 

@@ -50,7 +50,8 @@ class _SGDRule(Rule):
 
     @staticmethod
     def damp(state: Buffers, gap: Tensor, k: _Scalars, spare: Tensor | None) -> None:
-        if (b := state.get("momentum_buffer")) is not None:
+        b = state.get("momentum_buffer")
+        if b is not None:
             add(b, gap, k.damping, b)
 
 

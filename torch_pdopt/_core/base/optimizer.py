@@ -62,7 +62,9 @@ class DecentralizedOptimizer(SavingOptimizer):
     _torch_equivalents: ClassVar[Mapping[str, Any]] = {}
     """Where the method behaves unlike the default of a torch keyword that it does not take."""
     _live: ClassVar["weakref.WeakSet[DecentralizedOptimizer]"] = weakref.WeakSet()
-    _compiled = _constructed = _published_error = False
+    _compiled = False
+    _constructed = False
+    _published_error = False
     _idle_steps = 0
     _before_step: Callable[[], None] | None = None
     _error_after_step: Exception | None = None

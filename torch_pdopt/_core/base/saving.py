@@ -68,12 +68,8 @@ class SavingOptimizer(BucketedOptimizer):
         self.synchronize()
         self._refresh(self._members)
         packed = super().state_dict()
-        if (
-            self._averaging and self._copies_state
-        ):  # The weights that the caller saves are the mean.
-            for index, param in enumerate(self._all_params):
-                if index in packed["state"] and (own := averaging.own_value(param)) is not None:
-                    packed["state"][index] = {**packed["state"][index], "own_weights": own}
+        if self._averaging and self._copies_state:
+            self._add_own_weights(packed["state"])
         state_dict = self._pack(packed, self._save_extras())
         if _compat.is_loading_full_state():
             torch_format.widen(state_dict, self._counterpart, self._transport.world_size)
@@ -103,6 +99,13 @@ class SavingOptimizer(BucketedOptimizer):
     def _draw_run_id(self) -> None:
         job = self._job
         self._run_id: tuple[str, int] = job.gather(secrets.token_hex(8))[0], job.slots
+
+    def _add_own_weights(self, state: dict[int, dict[str, Any]]) -> None:
+        """Inside ``averaged()``, the weights that the caller saves are the mean."""
+        for index, param in enumerate(self._all_params):
+            own = averaging.own_value(param)
+            if index in state and own is not None:
+                state[index] = {**state[index], "own_weights": own}
 
     def _rescue_state(self) -> dict[str, Any]:
         """The part that a restart can use, however the last step ended. It waits for no one."""

@@ -1,6 +1,5 @@
 """A parameter belongs to one optimizer at a time, and every rank holds the same part of it."""
 
-import inspect
 import weakref
 from collections.abc import Iterable
 from typing import Any, ClassVar
@@ -62,9 +61,8 @@ def refuse_partitioning_caller() -> None:
 
     Subsets of equal shapes pass the handshake, so only the call stack can give it away.
     """
-    frame = inspect.currentframe()
-    while frame := frame and frame.f_back:
-        caller = frame.f_code.co_qualname.partition(".")[0]
+    for name in _compat.callers():
+        caller = name.partition(".")[0]
         if caller in _PARTITIONING_OPTIMIZERS:
             raise ValueError(f"{caller} {_REMEDY}")
 

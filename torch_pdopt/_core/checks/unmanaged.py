@@ -28,7 +28,8 @@ def listed(names: list[str]) -> str:
 
 def warn_if_averaging_ignored(model: nn.Module, shared: Collection[Tensor]) -> None:
     averaged = ignored_by_ddp(model).intersection(shared)
-    if names := [name for name, param in model.named_parameters() if param in averaged]:
+    names = [name for name, param in model.named_parameters() if param in averaged]
+    if names:
         warnings.warn(
             f"DDP would leave {listed(names)} to each rank, but the optimizer averages them; put "
             "them in a parameter group with consensus=False",
@@ -51,7 +52,8 @@ class UnmanagedWeights:
         self._warned = False
 
     def watch(self, model: nn.Module) -> None:
-        self._models += [] if model in self._models else [model]
+        if model not in self._models:
+            self._models.append(model)
 
     def named(self) -> dict[str, Tensor]:
         spared = {*self._managed()}.union(*map(ignored_by_ddp, self._models))
@@ -74,7 +76,8 @@ class UnmanagedWeights:
             for name, param in self.named().items()
         }
         self._sums = sums if self._steps.bit_count() == 1 else {}
-        if moving := [name for name in sums if sums[name] != before.get(name, sums[name])]:
+        moving = [name for name in sums if sums[name] != before.get(name, sums[name])]
+        if moving:
             self._warned = True
             warnings.warn(
                 f"something else trains {listed(moving)}, so nothing keeps these weights together "

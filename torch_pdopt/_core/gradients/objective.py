@@ -59,7 +59,8 @@ class Objective:
             fits = (part.dtype, part.device) == (bucket.dtype, bucket.device)
             part.copy_(bucket.read(part if fits else None))
         self._losses: list[Any] = []  # the first two
-        self._is_central = self._is_restored = False
+        self._is_central = False
+        self._is_restored = False
         self._random_state = _rng.Replay(self.start.device)
 
     def __enter__(self) -> Self:
@@ -90,7 +91,8 @@ class Objective:
         torch.clear_autocast_cache()  # the caller's autocast would keep the old weights
 
     def _record(self, loss: Any) -> float:
-        self._losses += [loss] if len(self._losses) < 2 else []
+        if len(self._losses) < 2:
+            self._losses.append(loss)
         return finite_value(loss)
 
     def loss_and_gradient(self, vector: Tensor) -> tuple[float, Tensor]:

@@ -47,7 +47,8 @@ class IterateSwap:
                 parts = (pieces(each, size) for each in (held, *state))
                 for (live, kept), s, x, velocity in zip(point.beside(param), *parts, strict=True):
                     # The master copy stays as it is, since the user may yet undo an edit.
-                    kept.copy_(s := torch.where(s.to(live.dtype) == live, s, live))
+                    s = torch.where(s.to(live.dtype) == live, s, live)
+                    kept.copy_(s)
                     live.copy_(_unless_edited(s, x, velocity * lookahead))
                 self._saved[param] = point, HostCopy(param, size)
 

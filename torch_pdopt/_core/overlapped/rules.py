@@ -95,14 +95,16 @@ def update_dual(
 def corrected_gradient(state: Vectors, gradient: Tensor, k: Scalars, out: Tensor | None) -> Tensor:
     """``g + keep·μ``, with whichever of momentum and Adam's metric the method has."""
     h = regularised(gradient, state.point, k.unscale, k.weight_decay, out)
-    if (ball := state.momentum_buffer) is not None:
+    ball = state.momentum_buffer
+    if ball is not None:
         h = add(drop(h, k.skip, out), ball, k.heavy_ball, ball)
     if state.dual is not None:
         h = add(h, state.dual, k.keep, out)
     h = drop(h, k.skip, out)
     if state.tracker is not None:
         state.tracker.copy_(h)
-    if (moment := state.second_moment) is not None:
+    moment = state.second_moment
+    if moment is not None:
         moment.lerp_(h.square(), k.moment_rate)
         h = torch.div(h, moment.sqrt().add_(k.eps), out=out)
     return h

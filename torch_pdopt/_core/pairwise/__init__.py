@@ -1,1 +1,1 @@
-"""The pairwise family: a step ends by averaging with one peer, and leaves nothing in flight."""
+"""The pairwise family: a rank steps, and then averages with one neighbour or with all ranks."""

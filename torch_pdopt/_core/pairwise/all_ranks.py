@@ -31,9 +31,12 @@ class AllRanksExchange(Exchange):
 
     def reset(self, chunks: Sequence[Chunk], layout: int, groups: int, parts: int) -> None:
         super().reset(chunks, layout, groups, parts)
+        if self._compressor is None:
+            return
         transport = self._comm.transport
-        for chunk in chunks if self._compressor else ():
-            reference = self._references[chunk] = chunk.part(chunk.bucket.buffers["reference"])
+        for chunk in chunks:
+            reference = chunk.part(chunk.bucket.buffers["reference"])
+            self._references[chunk] = reference
             owned = slices.split_rows(chunk.block.shape, chunk.block.used, transport.world_size)
             self._remainders[chunk] = torch.zeros_like(reference[owned[transport.rank].rows])
 

@@ -88,7 +88,8 @@ class BackwardStepper:
         self._handles: dict[Tensor, RemovableHandle] = {}
         self._plans: Plans | None = None
         self._skips: list[Tensor] = []
-        self.accumulating = self._loop_is_checked = False
+        self.accumulating = False
+        self._loop_is_checked = False
         self.under_way: Step | None = None
         self.models: list[nn.Module] = []
         self._modes: list[bool] = []  # as they were in the last step
@@ -129,7 +130,8 @@ class BackwardStepper:
                 raise RuntimeError(SECOND_PASS)
             if self._is_resting() or self._error is not None:
                 return
-            if (number := _compat.backward_pass_id()) >= 0 and number not in self._open_passes:
+            number = _compat.backward_pass_id()
+            if number >= 0 and number not in self._open_passes:
                 self._open_passes.add(number)
                 _compat.post_backward_callback(partial(self._on_end, number))
             try:
@@ -167,7 +169,8 @@ class BackwardStepper:
             self._log.record(param)
             gradients[piece.param] = param.grad
         check = self._log.check(chunk.params)
-        self._skips += [] if check.skip is None else [check.skip]
+        if check.skip is not None:
+            self._skips.append(check.skip)
         step.advance(gradients, check)
         self._log.mark_written(chunk.params)
 

@@ -73,7 +73,8 @@ class Chunk:
     def __init__(self, context: BucketContext, block: Block) -> None:
         self.context = context
         self.block = block
-        self.bucket = bucket = context.bucket
+        bucket = context.bucket
+        self.bucket = bucket
         self.params = [bucket.params[piece.param] for piece in block.pieces]
         self.in_place = bucket.in_place(block)
         self.scratch = bucket.stage("gap", block), bucket.stage("spare", block)

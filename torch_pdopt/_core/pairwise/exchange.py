@@ -112,9 +112,11 @@ class Exchange(ABC):
             header = self._headers.post(self.header_peers(peers), step, proposals)
         if not self._met[peers[0]]:
             self._start_references(step)
-        if is_first := self._met[peers[0]] < self.schedule.phases:
+        is_first = self._met[peers[0]] < self.schedule.phases
+        if is_first:
             self._met.update(peers)
-        (opened := self._new_round(step, number, is_first, header)).expect()
+        opened = self._new_round(step, number, is_first, header)
+        opened.expect()
         return opened
 
     def _new_round(self, step: int, number: int, is_first: bool, header: HeaderTrade) -> Round:
@@ -127,11 +129,11 @@ class Exchange(ABC):
             if chunk.context.traded is not None and dual_weight:
                 traded = self._mean_trade(chunk.part(chunk.context.traded), chunk, peers)
             chunks[chunk] = ChunkTrades(weights, traded, dual_weight)
-        sketches = [
-            self._mean_trade(directions.sketch, None, peers)
-            for context in self._contexts
-            if (directions := context.preconditioner.directions) and context.learns(step)
-        ]
+        sketches = []
+        for context in self._contexts:
+            directions = context.preconditioner.directions
+            if directions and context.learns(step):
+                sketches.append(self._mean_trade(directions.sketch, None, peers))
         return Round(step, number, is_first, bool(self.schedule.delay), header, chunks, sketches)
 
     def _reused(self, key: Chunk | Tensor, build: Callable[[], SomeTrade]) -> SomeTrade:

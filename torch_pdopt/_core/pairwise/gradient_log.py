@@ -34,7 +34,10 @@ class GradientLog:
         self._sums: list[tuple[list[Tensor], Tensor]] = []
 
     def record(self, param: Tensor) -> None:
-        if param not in self.records and (gradient := gradient_of(param)) is not None:
+        if param in self.records:
+            return
+        gradient = gradient_of(param)
+        if gradient is not None:
             self.records[param] = _Record(gradient, *map(_compat.version_of, (gradient, param)))
 
     def has_all(self, params: Sequence[Tensor]) -> bool:
@@ -42,9 +45,11 @@ class GradientLog:
 
     def check(self, params: Sequence[Tensor]) -> GradientCheck:
         """Take the checksums of these gradients, and drop them if any is not finite."""
-        if not (gradients := [self.records[p].gradient for p in params if p in self.records]):
+        gradients = [self.records[p].gradient for p in params if p in self.records]
+        if not gradients:
             return GradientCheck()
-        self._sums.append((gradients, sums := _checksums(gradients)))
+        sums = _checksums(gradients)
+        self._sums.append((gradients, sums))
         on_host = _device.on_host(sums.device)
         if on_host and (all(map(math.isfinite, sums.tolist())) or is_finite(gradients)):
             return GradientCheck()
@@ -63,7 +68,8 @@ class GradientLog:
         """Tell autograd, so that it objects if it still needs the weights as they were."""
         torch.autograd.graph.increment_version(params)
         for param in params:
-            if (record := self.records.get(param)) is not None:
+            record = self.records.get(param)
+            if record is not None:
                 self.records[param] = record._replace(param_version=_compat.version_of(param))
 
     def was_edited(self) -> bool | Tensor:

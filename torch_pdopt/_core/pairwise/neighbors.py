@@ -53,7 +53,8 @@ class NeighborExchange(Exchange):
         use_bfloat16 = self._compressor is not None
         copies = bool(self.schedule.delay)
         build = partial(edges.PairMean, self._comm, values, used, use_bfloat16, copies)
-        (trade := self._reused(values, build)).connect(peers[0])
+        trade = self._reused(values, build)
+        trade.connect(peers[0])
         return trade
 
     def state_dict(self) -> dict[str, Any]:

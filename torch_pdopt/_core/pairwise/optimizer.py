@@ -317,7 +317,8 @@ class PairwiseOptimizer(DecentralizedOptimizer):
         """Gathering a full state waits for every shard of every entry, even for an empty one."""
         for group in self.param_groups:
             for param in filter(is_sharded, group["params"]):
-                if param.requires_grad and not (shard := local(param)).numel():
+                shard = local(param)
+                if param.requires_grad and not shard.numel():
                     dtype = torch.promote_types(shard.dtype, torch.float32)
                     names = [*self._buffers(group), *(["point"] if dtype != shard.dtype else [])]
                     names += self._exchange.reference_names if group["consensus"] else []

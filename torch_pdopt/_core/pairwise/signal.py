@@ -76,7 +76,8 @@ class SignalMeter:
         pieces_of: dict[Block, list[Piece]] = {}
         for block in bucket.blocks:
             measured, owner_of_row = _owners_of_rows(block)
-            pieces = pieces_of[block] = [block.pieces[index] for index in measured]
+            pieces = [block.pieces[index] for index in measured]
+            pieces_of[block] = pieces
             owners.append(owner_of_row + len(self._params))
             self._params += [bucket.params[piece.param] for piece in pieces]
         self._owner_of_row = torch.cat(owners).to(bucket.device, torch.int32)

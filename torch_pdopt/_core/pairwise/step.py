@@ -104,7 +104,8 @@ class Step:
 
     def _update_statistics(self) -> None:
         for context in self._plans:
-            if (directions := context.preconditioner.directions) and context.renews(self._number):
+            directions = context.preconditioner.directions
+            if directions and context.renews(self._number):
                 directions.renew()
             if context.meter is not None:
                 context.meter.update(self._number - context.bucket.joined)

@@ -24,9 +24,12 @@ Tables = dict[Tensor, IsTable]
 
 def check_override(group: dict[str, Any]) -> None:
     """Raise if a group's ``token_table`` is impossible."""
-    if not isinstance(choice := group.get("token_table"), bool | None):
+    choice = group.get("token_table")
+    if not isinstance(choice, bool | None):
         raise TypeError(f"token_table must be True, False or None, got {choice!r}")
-    for param in group["params"] if choice else ():
+    if not choice:
+        return
+    for param in group["params"]:
         if not is_lazy(param) and param.ndim != 2:
             raise ValueError(
                 f"token_table=True needs a matrix with a row for each token, but its group has a "

@@ -90,7 +90,8 @@ def _sort_buffers(transport: Transport, model: nn.Module) -> tuple[list[Tensor],
     statistics = [name for name in buffers if is_running_statistic(name, buffers[name])]
     digests = {n: collectives.digest([b]) for n, b in buffers.items() if n not in statistics}
     differing = collectives.differing_keys(transport, digests)
-    if named := [name for name in differing if not name.endswith("num_batches_tracked")]:
+    named = [name for name in differing if not name.endswith("num_batches_tracked")]
+    if named:
         warnings.warn(
             f"the buffers {', '.join(named)} differ between ranks and are not running statistics, "
             "so the mean model takes rank 0's. If they should be equal, pass model= to the "
@@ -141,7 +142,8 @@ def holding_means(
 ) -> Iterator[None]:
     """Make the ranks' models one and the same, and put everything back on exit."""
     averaged, others = _to_unify(transport, params, model)
-    size = piece_size(tensors := averaged + others)
+    tensors = averaged + others
+    size = piece_size(tensors)
     originals = [HostCopy(tensor, size) for tensor in tensors]
     outermost = {
         t: kept for t, kept in zip(tensors, originals, strict=True) if t not in _own_values

@@ -33,7 +33,10 @@ def _crosses(group: Any, transport: Transport) -> bool:
 
 
 def warn_if_wrapped_in_ddp(params: list[Tensor], transport: Transport) -> None:
-    if len(transport.members) > 1 and (group := _ddp_group(params)) and _crosses(group, transport):
+    if len(transport.members) <= 1:
+        return
+    group = _ddp_group(params)
+    if group and _crosses(group, transport):
         warnings.warn(
             "the model is also wrapped in DistributedDataParallel, so every step pays for an "
             "all-reduce as well as the neighbour exchange; remove the wrapper",
@@ -72,7 +75,8 @@ class Job:
         self.transport = transport
         groups = _mesh_groups(params)
         if params and not groups and 0 < len(transport.members) < dist.get_world_size():
-            groups = [group] if (group := _ddp_group(params)) else []
+            group = _ddp_group(params)
+            groups = [group] if group else []
         self.inner = [connect(group) for group in groups if not _crosses(group, transport)]
         self.slot, self.slots = 0, 1
         for level in self.inner:

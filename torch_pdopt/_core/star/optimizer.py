@@ -190,7 +190,8 @@ class StarOptimizer(DecentralizedOptimizer):
             return
 
         def closure() -> Tensor:
-            (value := g0()).backward()
+            value = g0()
+            value.backward()
             return value
 
         with Objective(self._buckets, closure) as objective:

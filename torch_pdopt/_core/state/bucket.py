@@ -50,7 +50,8 @@ class Bucket(FlatParameters):
     def buffer(self, name: str, initial: Callable[[Tensor], Any] | None = None) -> Tensor:
         """The buffer of that name. A new one starts from zero, or as ``initial`` fills it."""
         if name not in self.buffers:
-            self.buffers[name] = flat = self.new_buffer()
+            flat = self.new_buffer()
+            self.buffers[name] = flat
             if initial is not None:
                 initial(flat)
             self.adopt(name, dict(enumerate(self.views(flat))))
@@ -71,10 +72,12 @@ class Bucket(FlatParameters):
         """Make ``views`` the state of that name. Returns those that took over earlier values."""
         carried = set()
         for index, (entry, shown) in enumerate(zip(self._entries, self._shown, strict=True)):
-            if (view := views.get(index)) is None:
+            view = views.get(index)
+            if view is None:
                 entry.pop(name, None)
                 continue
-            if (earlier := entry.get(name)) is not None and earlier.shape == view.shape:
+            earlier = entry.get(name)
+            if earlier is not None and earlier.shape == view.shape:
                 view.copy_(earlier)
                 carried.add(index)
             entry[name] = view
@@ -92,7 +95,8 @@ class Bucket(FlatParameters):
             if state.get(param) is not entry or entry.get("joined") != self.joined:
                 return False
             for name, (_, address) in shown.items():
-                if not isinstance(held := entry.get(name), Tensor) or held.data_ptr() != address:
+                held = entry.get(name)
+                if not isinstance(held, Tensor) or held.data_ptr() != address:
                     return False
         return True
 

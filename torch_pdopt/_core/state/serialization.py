@@ -33,9 +33,10 @@ def pack(
         for index, param in zip(saved["params"], group["params"], strict=True):
             if state.get(index, {}).get("point", ...) is None:
                 state[index]["point"] = point_of(param).detach()
-    for entry in state.values() if copied else ():
-        entry.update({k: v.clone() for k, v in entry.items() if isinstance(v, Tensor)})
-    if copied:  # Our own files hold shards, but torch's tools must see what is a shard.
+    if copied:
+        for entry in state.values():
+            entry.update({k: v.clone() for k, v in entry.items() if isinstance(v, Tensor)})
+        # Our own files hold shards, but torch's tools must see what is a shard.
         params = [param for group in live_groups for param in group["params"]]
         state = {index: _as_shards(params[index], state[index]) for index in sorted(state)}
     # Functions, and so prox and schedules, stay with the live optimizer. An empty dict stands in:

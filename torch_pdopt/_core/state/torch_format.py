@@ -37,7 +37,8 @@ def widen(state_dict: dict[str, Any], counterpart: Counterpart | None, world_siz
     """
     record = state_dict["param_groups"][0][serialization.KEY]
     record.setdefault("steps_before_reset", 0)
-    if isinstance((extras := record["extras"]).get("met"), list):
+    extras = record["extras"]
+    if isinstance(extras.get("met"), list):
         extras["met"] = [-1] * max(world_size, _MOST_NEIGHBORS)
     if "dual_steps" in extras:
         own = extras["dual_steps"][str(record["rank"])]
@@ -47,9 +48,10 @@ def widen(state_dict: dict[str, Any], counterpart: Counterpart | None, world_siz
     settings = counterpart.optimizer([torch.zeros(0)]).defaults  # type: ignore[call-arg]
     for group in state_dict["param_groups"]:
         group.update({name: _ABSENT for name in settings if name not in group})
-    for entry in state_dict["state"].values() if counterpart.counts_steps else ():
-        entry["step"] = _ABSENT
-        entry.update({key: entry[ours].clone() for ours, key in counterpart.keys.items()})
+    if counterpart.counts_steps:
+        for entry in state_dict["state"].values():
+            entry["step"] = _ABSENT
+            entry.update({key: entry[ours].clone() for ours, key in counterpart.keys.items()})
 
 
 def unwiden(state_dict: Any, counterpart: Counterpart | None) -> dict[str, Any]:
