@@ -39,6 +39,7 @@ class HeaderTrade:
     ) -> None:
         self.headers = headers
         self._receive = receive
+        self.peers = list(headers)[1:]
         self.own_proposals = next(iter(headers.values()))[_PROPOSALS:]
         self._agreed: dict[int, list[float] | Tensor] = {}
 

@@ -14,6 +14,8 @@ from torch_pdopt._transport import Message
 class SlicedMean(Trade):
     """The messages for a matrix of the shape of ``like``, of which ``used`` values are no padding.
 
+    Each subclass has an ``answer``, which a round calls between ``send`` and ``wait``.
+
     Attributes:
         own: the slice that this rank averages.
         sent: the encoded values of this rank.

@@ -9,7 +9,7 @@ from torch_pdopt._transport import Transfer
 
 
 class Trade(ABC):
-    """A round calls ``expect``, ``send``, ``answer`` and ``wait``, in that order on every rank.
+    """A round calls ``expect``, ``send`` and ``wait``, in that order on every rank.
 
     A trade owns the buffers of its messages, and can serve another round after ``wait``.
 
@@ -30,9 +30,6 @@ class Trade(ABC):
     @abstractmethod
     def send(self, values: Tensor) -> None:
         """Encode ``values`` and post them, without waiting."""
-
-    def answer(self, step: int) -> None:  # noqa: B027
-        """Post the second hop, if the trade has one."""
 
     def wait(self, step: int) -> None:
         """Wait for all that has been posted so far. An error names ``step``."""

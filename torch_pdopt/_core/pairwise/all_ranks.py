@@ -9,16 +9,75 @@ import torch
 from torch import Tensor
 
 from torch_pdopt._core.pairwise.chunk import Chunk
+from torch_pdopt._core.pairwise.context import Plans
 from torch_pdopt._core.pairwise.exchange import Exchange
+from torch_pdopt._core.pairwise.round import Round
+from torch_pdopt._core.pairwise.scalars import DualSteps
 from torch_pdopt._exchange import slices
-from torch_pdopt._exchange.headers import HeaderTrade
+from torch_pdopt._exchange.headers import HeaderTrade, least
 from torch_pdopt._exchange.sliced_mean import DenseMean, WeightMean, share_slices
 from torch_pdopt._exchange.trade import MeanTrade, WeightTrade
+from torch_pdopt._profiling import span
 from torch_pdopt.compress import Quantize
+
+
+class AllRanksRound(Round[WeightMean, DenseMean]):
+    """Two hops: each slice goes to its owner, who answers everyone with its mean.
+
+    The ranks' proposals for the dual steps travel inside the first hop of the first chunk.
+    """
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        if self.chunks:
+            proposals = self._header.own_proposals
+            self._first.attach(proposals.to(self._first.sent.device, non_blocking=True))
+        self._agreed: DualSteps | None = None
+
+    @property
+    def _first(self) -> WeightMean:
+        return next(iter(self.chunks.values())).weights
+
+    def answer(self, plans: Plans) -> None:
+        """Average this rank's slices, and post them."""
+        for chunk, (weights, traded, _) in self.chunks.items():
+            self._header.wait()
+            with span("average"):
+                weights.answer(self.step)
+                if traded is not None:
+                    traded.answer(self.step)
+                if not self._is_delayed:  # The next chunk would overwrite the excess.
+                    self._cancel_excess(chunk, plans)
+        for sketch in self._sketches:
+            sketch.answer(self.step)
+
+    def _dual_steps(self) -> DualSteps:
+        """They are known once the first chunk has been answered."""
+        if self._agreed is None:
+            assert self._first.notes is not None
+            self._agreed = least(self._first.notes)
+        return self._agreed
+
+    def apply(self, chunk: Chunk, plans: Plans) -> None:
+        if self._is_delayed:
+            with span("decode"):
+                self._cancel_excess(chunk, plans)
+        super().apply(chunk, plans)
+
+    def _cancel_excess(self, chunk: Chunk, plans: Plans) -> None:
+        weights, traded, dual_weight = self.chunks[chunk]
+        if not weights.is_compressed:
+            return
+        mean = None
+        if traded is not None:
+            mean = traded.decode_own_answer(chunk.scratch[1][traded.own.rows])
+        chunk.cancel_excess(plans[chunk.context], weights, mean, self._dual_steps(), dual_weight)
 
 
 class AllRanksExchange(Exchange):
     """With a compressor, the ranks share one reference, and each has a remainder for its slices."""
+
+    _round_class = AllRanksRound
 
     @property
     def reference_names(self) -> list[str]:

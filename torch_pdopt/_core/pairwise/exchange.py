@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from torch import Tensor
 
@@ -47,6 +47,8 @@ class Exchange(ABC):
         peers: all the ranks that this one talks to.
         in_flight: the delayed rounds that have been sent and not yet applied, oldest first.
     """
+
+    _round_class: ClassVar[type[Round]]
 
     def __init__(
         self,
@@ -134,7 +136,8 @@ class Exchange(ABC):
             directions = context.preconditioner.directions
             if directions and context.learns(step):
                 sketches.append(self._mean_trade(directions.sketch, None, peers))
-        return Round(step, number, is_first, bool(self.schedule.delay), header, chunks, sketches)
+        is_delayed = bool(self.schedule.delay)
+        return self._round_class(step, number, is_first, is_delayed, header, chunks, sketches)
 
     def _reused(self, key: Chunk | Tensor, build: Callable[[], SomeTrade]) -> SomeTrade:
         """Without a delay, a trade serves every round. With one, it is freed once it is applied."""

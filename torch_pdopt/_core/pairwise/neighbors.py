@@ -7,14 +7,30 @@ from typing import Any
 from torch import Tensor
 
 from torch_pdopt._core.pairwise.chunk import Chunk
+from torch_pdopt._core.pairwise.context import Plans
 from torch_pdopt._core.pairwise.exchange import Exchange
+from torch_pdopt._core.pairwise.round import Round
+from torch_pdopt._core.pairwise.scalars import DualSteps
 from torch_pdopt._exchange import edges
 from torch_pdopt._exchange.trade import MeanTrade, WeightTrade
 from torch_pdopt.compress import Quantize
 
 
+class NeighborRound(Round[WeightTrade, MeanTrade]):
+    """One hop in each direction along an edge."""
+
+    def answer(self, plans: Plans) -> None:
+        """An edge has no second hop."""
+
+    def _dual_steps(self) -> DualSteps:
+        (peer,) = self._header.peers
+        return self._header.dual_steps(peer)
+
+
 class NeighborExchange(Exchange):
     """Takes the graph's matchings in turn. With a compressor, each edge has its own reference."""
+
+    _round_class = NeighborRound
 
     @property
     def reference_names(self) -> list[str]:

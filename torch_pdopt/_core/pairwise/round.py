@@ -1,26 +1,29 @@
-"""One exchange of some chunks, with one neighbour or with all ranks."""
+"""One exchange of some chunks. ``neighbors.py`` and ``all_ranks.py`` each have a kind of it."""
 
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
 from torch_pdopt._core.pairwise.chunk import Chunk
 from torch_pdopt._core.pairwise.context import Plans
 from torch_pdopt._core.pairwise.scalars import DualSteps
-from torch_pdopt._exchange.headers import HeaderTrade, least
-from torch_pdopt._exchange.sliced_mean import DenseMean, WeightMean
+from torch_pdopt._exchange.headers import HeaderTrade
 from torch_pdopt._exchange.trade import MeanTrade, Trade, WeightTrade
 from torch_pdopt._profiling import span
 
+Weights = TypeVar("Weights", bound=WeightTrade)
+Mean = TypeVar("Mean", bound=MeanTrade)
 
-class ChunkTrades(NamedTuple):
-    weights: WeightTrade
-    traded: MeanTrade | None
+
+class ChunkTrades(NamedTuple, Generic[Weights, Mean]):
+    weights: Weights
+    traded: Mean | None
     """For the rule's traded buffer, in the rounds that carry it."""
     dual_weight: int
 
 
-class Round:
+class Round(ABC, Generic[Weights, Mean]):
     """Every rank calls the methods in the order below, and takes the chunks in the same order.
 
     Args:
@@ -37,8 +40,8 @@ class Round:
         is_first: bool,
         is_delayed: bool,
         header: HeaderTrade,
-        chunks: dict[Chunk, ChunkTrades],
-        sketches: list[MeanTrade],
+        chunks: dict[Chunk, ChunkTrades[Weights, Mean]],
+        sketches: list[Mean],
     ) -> None:
         self.step = step
         self._number = number
@@ -47,21 +50,14 @@ class Round:
         self._header = header
         self.chunks = chunks
         self._sketches = sketches
-        self._least_of_all: DualSteps | None = None
-        of_chunks = [t for each in chunks.values() for t in (each.weights, each.traded) if t]
-        self._trades: list[Trade] = [*of_chunks, *sketches]
+        self._trades: list[Trade] = []
+        for weights, traded, _ in chunks.values():
+            self._trades.append(weights)
+            if traded is not None:
+                self._trades.append(traded)
+        self._trades.extend(sketches)
         for trade in self._trades:
             trade.seed = number
-        if chunks and isinstance(first := self._trades[0], WeightMean):
-            first.attach(header.own_proposals.to(first.sent.device, non_blocking=True))
-
-    def _dual_steps(self) -> DualSteps:
-        """With all ranks, they are known once the first chunk has been answered."""
-        if not (isinstance(first := self._trades[0], WeightMean) and first.notes is not None):
-            return self._header.dual_steps(list(self._header.headers)[1])
-        if self._least_of_all is None:
-            self._least_of_all = least(first.notes)
-        return self._least_of_all
 
     def expect(self) -> None:
         for trade in self._trades:
@@ -79,19 +75,13 @@ class Round:
         for sketch in self._sketches:
             sketch.send(sketch.values)
 
+    @abstractmethod
     def answer(self, plans: Plans) -> None:
-        """With all ranks, average this rank's slices and post them. An edge has no second hop."""
-        for chunk, (weights, traded, _) in self.chunks.items():
-            if isinstance(weights, WeightMean):
-                self._header.wait()
-                with span("average"):
-                    weights.answer(self.step)
-                    if traded is not None:
-                        traded.answer(self.step)
-                    if not self._is_delayed:  # The next chunk would overwrite the excess.
-                        self._cancel_excess(chunk, plans)
-        for sketch in self._sketches:
-            sketch.answer(self.step)
+        """Post the second hop, if this kind of round has one."""
+
+    @abstractmethod
+    def _dual_steps(self) -> DualSteps:
+        """What the ranks of this round have agreed on."""
 
     def apply(self, chunk: Chunk, plans: Plans) -> None:
         """Wait for the next chunk, and move its weights, momentum and dual."""
@@ -101,8 +91,6 @@ class Round:
         if traded is not None:
             traded.wait(self.step)
         with span("decode"):
-            if self._is_delayed:
-                self._cancel_excess(chunk, plans)
             chunk.apply_average(plans[chunk.context], weights, traded, dual_steps, dual_weight)
 
     def finish(self) -> None:
@@ -115,15 +103,6 @@ class Round:
                     sketch.values.add_(term, alpha=factor)
             else:
                 sketch.apply()
-
-    def _cancel_excess(self, chunk: Chunk, plans: Plans) -> None:
-        weights, traded, dual_weight = self.chunks[chunk]
-        if isinstance(weights, WeightMean) and weights.is_compressed:
-            mean = None
-            dual_steps = self._dual_steps()
-            if isinstance(traded, DenseMean):
-                mean = traded.decode_own_answer(chunk.scratch[1][traded.own.rows])
-            chunk.cancel_excess(plans[chunk.context], weights, mean, dual_steps, dual_weight)
 
     # A delayed round can be saved between two steps.
 
