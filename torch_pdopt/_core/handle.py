@@ -65,7 +65,7 @@ class OptimizerHandle:
 
     @property
     def is_whole(self) -> bool:
-        return self.optimizer._is_whole()
+        return self.optimizer._comm.is_state_whole
 
     def run_id(self, job: Job | None = None) -> str:
         """Keeps this attempt's files from being mixed with another's."""

@@ -33,7 +33,13 @@ class Communicator:
         self.transport = transport
         self._stats = stats
         self.in_use = False
+        self.step_is_open = False  # A backward pass has begun a step, which step() will end.
         self.queues = PeerQueues()
+
+    @property
+    def is_state_whole(self) -> bool:
+        """False in the middle of a step, and after a failure there or in another rank."""
+        return self.queues.failure is None and not self.in_use and not self.step_is_open
 
     def post(
         self, sends: Sequence[Message], receives: Sequence[Message], with_all: bool = False

@@ -17,8 +17,10 @@ def alone() -> Transport:
     return in_process.InProcessTransport(in_process.World(1), 0, _SIMULATED_TIMEOUT)
 
 
-def connect(group: Group = None) -> Transport:
+def connect(group: Group | Transport = None) -> Transport:
     """The transport of the calling rank: simulated, distributed, or alone."""
+    if isinstance(group, Transport):
+        return group
     if (agent := in_process.current_agent()) is not None:
         if group is not None:
             raise ValueError("process_group= has no meaning under simulate(); leave it out")

@@ -11,10 +11,10 @@ from torch.optim.optimizer import ParamsT
 from torch_pdopt._core.base.optimizer import DecentralizedOptimizer
 from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.overlapped.coefficients import Coefficients, perturbation, proximal_weight
-from torch_pdopt._core.overlapped.update import Update, finish_with
+from torch_pdopt._core.overlapped.update import Update, finish_with, scalars_of
 from torch_pdopt._core.proximal import apply_prox
 from torch_pdopt._core.settings import Schedule, Settings, checked
-from torch_pdopt._transport import Group, Transport, alone
+from torch_pdopt._transport import alone
 from torch_pdopt.prox import ProxFunction
 
 _POWER_ITERATIONS = 1000
@@ -61,10 +61,7 @@ class ConstrainedPDA(DecentralizedOptimizer):
         self._constraint = constraint
         self._lipschitz = checked("lipschitz", lipschitz, "[0, inf)")
         defaults = {"rho": rho, "gamma": gamma, **({} if beta is None else {"beta": beta})}
-        super().__init__(params, defaults, prox=prox)
-
-    def _connect(self, process_group: Group) -> Transport:
-        return alone()
+        super().__init__(params, defaults, prox=prox, process_group=alone())
 
     def _check_group(self, group: dict[str, Any]) -> None:
         first = self.param_groups[0]
@@ -145,7 +142,7 @@ class ConstrainedPDA(DecentralizedOptimizer):
                 view.copy_(pull_of[param])
         for number, group in enumerate(self.param_groups):
             buckets = self._buckets_of(number)
-            updates = [Update(bucket, [], now, check) for bucket in buckets]
+            updates = [Update(bucket, [], scalars_of(now, check)) for bucket in buckets]
             for update in updates:
                 update.descend(gradients[update.bucket], finish=group["prox"] is None)
             if group["prox"] is not None:

@@ -12,7 +12,7 @@ from torch_pdopt._core.kernels import Scalar, Scratch, add, add_product, add_quo
 from torch_pdopt._core.pairwise.context import BucketContext
 from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer, PairwiseOptions
 from torch_pdopt._core.pairwise.rule import Buffers, Coefficients, Rule
-from torch_pdopt._core.settings import Settings, counted
+from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.torch_format import Counterpart
 from torch_pdopt._exchange.trade import MeanTrade
 from torch_pdopt.prox import ProxFunction
@@ -48,21 +48,21 @@ class _AdamWRule(Rule):
         lr = settings.lr
         beta1, beta2 = settings.betas
         ranks = self.world_size
-        first = 1 - beta1**settings.step
-        second = math.sqrt(1 - beta2**settings.step)
+        correction1 = 1 - beta1**settings.step
+        correction2 = math.sqrt(1 - beta2**settings.step)
         damping, dual_step, round_weight = self.coupling(settings, lr, beta1)
         decay = settings.read("weight_decay", "[0, inf)")
         scalars = _Scalars(
-            descent=-lr * second / first,
+            descent=-lr * correction2 / correction1,
             beta1=beta1,
             beta2=beta2,
             h_rate=1 - beta2,
-            b_rate=(1 - beta2) / first**2,
+            b_rate=(1 - beta2) / correction1**2,
             surplus=-(1 - beta2) * (1 / ranks - 1 / ranks**2),
             rank_share=1 / ranks,
-            eps=settings.read("eps", "(0, inf)") * second,
-            damping=damping * first / (2 * second),
-            debias=1 / second,
+            eps=settings.read("eps", "(0, inf)") * correction2,
+            damping=damping * correction1 / (2 * correction2),
+            debias=1 / correction2,
             aging=beta2**self.schedule.delay if self.schedule.delay else None,
         )
         shrinkage = -lr * decay if decay else None
@@ -118,6 +118,18 @@ class _AdamWRule(Rule):
             # f has already enlarged b for the smaller v that a trade brings. Once is enough.
             ratio = torch.div(v, before, out=before).nan_to_num_(1).clamp_(0, 1).sqrt_()
             state["momentum_buffer"].mul_(ratio.sub_(1).mul_(state["is_sparse"]).add_(1))
+
+
+def _prox_in_metric(prox: ProxFunction, contexts: list[BucketContext], now: Coefficients) -> None:
+    lr = now.lr / now.scalars.debias
+    for context in contexts:
+        bucket = context.bucket
+        moments = bucket.split(bucket.buffers["second_moment"])
+        for block in bucket.blocks:
+            values = bucket.open(block).view(-1)[: block.used]
+            moment = moments[block].view(-1)[: block.used]
+            apply_in_metric(prox, values, moment, lr, now.scalars.eps)
+            bucket.commit(block)
 
 
 class PairwiseAdamW(PairwiseOptimizer):
@@ -209,6 +221,8 @@ class PairwiseAdamW(PairwiseOptimizer):
             "deflation": deflation,
         }
         self._moment_interval = moment_interval
+        if self._adam_prox.in_metric:
+            self._take_prox_step = _prox_in_metric
         super().__init__(
             params,
             defaults,
@@ -217,9 +231,6 @@ class PairwiseAdamW(PairwiseOptimizer):
             differentiable=differentiable,
             **options,
         )
-
-    def _trade_interval(self) -> int:
-        return counted("moment_interval", self._moment_interval)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         super()._check_group(group)
@@ -233,18 +244,3 @@ class PairwiseAdamW(PairwiseOptimizer):
         for group in self.param_groups:
             self._adam_prox.check(group)
         super()._prepare_step()
-
-    def _apply_prox(
-        self, prox: ProxFunction, contexts: list[BucketContext], now: Coefficients
-    ) -> None:
-        if not self._adam_prox.in_metric:
-            super()._apply_prox(prox, contexts, now)
-            return
-        lr = now.lr / now.scalars.debias
-        for bucket in (context.bucket for context in contexts):
-            moments = bucket.split(bucket.buffers["second_moment"])
-            for block in bucket.blocks:
-                values = bucket.open(block).view(-1)[: block.used]
-                moment = moments[block].view(-1)[: block.used]
-                apply_in_metric(prox, values, moment, lr, now.scalars.eps)
-                bucket.commit(block)

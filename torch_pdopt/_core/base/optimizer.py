@@ -2,6 +2,7 @@
 
 import warnings
 import weakref
+from abc import abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from datetime import timedelta
@@ -22,7 +23,6 @@ from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.ranks import averaging, levels
 from torch_pdopt._core.settings import checked
 from torch_pdopt._core.state import serialization
-from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange import calls, collectives
 from torch_pdopt._exchange.communicator import Communicator, Stats
 from torch_pdopt._exchange.links import PeerSchedule
@@ -59,6 +59,8 @@ class DecentralizedOptimizer(SavingOptimizer):
     _step_supports_amp_scaling = True
     _local_settings: ClassVar[tuple[str, ...]] = ("prox", "consensus", "weight_decay")
     """The settings in which ranks may differ."""
+    _optional_settings: tuple[str, ...] = ()
+    """Those that a group may have although ``defaults`` lacks them."""
     _torch_equivalents: ClassVar[Mapping[str, Any]] = {}
     """Where the method behaves unlike the default of a torch keyword that it does not take."""
     _live: ClassVar["weakref.WeakSet[DecentralizedOptimizer]"] = weakref.WeakSet()
@@ -78,16 +80,17 @@ class DecentralizedOptimizer(SavingOptimizer):
         *,
         prox: ProxFunction | None = None,
         model: nn.Module | None = None,
-        process_group: Group = None,
+        process_group: Group | Transport = None,
         timeout: float | timedelta | None = None,
         sync_init: bool = True,
         **options: Any,
     ) -> None:
-        self._transport = calls.announce(self._connect(process_group), "an optimizer's constructor")
+        self._transport = calls.announce(connect(process_group), "an optimizer's constructor")
         self._method = type(self).__name__
         self._sync_init = sync_init
         self._model = model
         self._ownership = ownership.Ownership()
+        self._watched_models: list[nn.Module] = []
         self.stats = Stats()
         self._comm = Communicator(self._transport, self.stats)
         # First each rank checks its own arguments, and then the ranks compare theirs.
@@ -138,19 +141,13 @@ class DecentralizedOptimizer(SavingOptimizer):
     def _join_live_optimizers(self) -> None:
         for older in self._live:
             if not set(older._all_params).isdisjoint(self._all_params):
-                older._yield_to_newer()
+                older._ownership.hand_over()
         self._live.add(self)
         if self._model is not None:
             self._watch(self._model)
 
-    # What a family of methods fills in.
-
-    def _connect(self, process_group: Group) -> Transport:
-        return connect(process_group)
-
-    def _adjustable(self) -> Collection[str]:
-        """The settings that a parameter group may have."""
-        return self.defaults
+    # Hooks, in the order of their calls. The constructor calls the first three, then
+    # BucketedOptimizer's. A step calls the last two.
 
     def _configure(self) -> None:
         """Check and store the constructor's other keywords. Must not communicate."""
@@ -158,15 +155,40 @@ class DecentralizedOptimizer(SavingOptimizer):
     def _check_group(self, group: dict[str, Any]) -> None:
         """Raise if the group's settings are impossible."""
 
+    def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
+        """What all ranks must have in common. Schedulers may have moved the older groups."""
+        shared = [name for name in self._adjustable() if name not in self._local_settings]
+        return {
+            "method": self._method,
+            **self._network(),
+            "sync_init": str(bool(self._sync_init)),
+            "whether links= is given": str(self._peer_schedule.has_links),
+            "compile": str(self._compiled),
+            **inspection.describe_parameters(self.param_groups, self._trainable_now()),
+            **inspection.describe_settings(self.param_groups[first_new_group:], shared),
+        }
+
+    def _prepare_step(self) -> None:
+        """Catch up with what the user has done since the last step. It may run in a backward."""
+        if self._before_step is not None:
+            self._before_step()
+        if self._averaging:
+            raise RuntimeError("step() was called inside averaged(), which would undo it on exit")
+        self._refuse_edits_without_effect()
+        self._comm.require_whole_state()
+        self._deferred.collect(self._steps)
+        self._share_lazy_weights()
+        self._refresh(self._trainable_now())
+        self._peer_schedule.prepare(self._transport, self._steps + 1, self._collective)
+        if self._transport.world_size > 1:
+            self._ownership.renew(self._shared_params)
+        self._loaded_extras = None
+        for bucket in self._buckets:
+            bucket.pull()
+
+    @abstractmethod
     def _step(self, closure: Closure | None) -> Any:
         """Take step ``self._steps + 1``, or raise before changing anything."""
-        raise NotImplementedError
-
-    def _yield_to_newer(self) -> None:
-        """Another optimizer has been built on some of the same parameters."""
-
-    def _read_iterate(self, bucket: Bucket) -> Tensor:
-        return bucket.read()
 
     # The public methods.
 
@@ -184,14 +206,7 @@ class DecentralizedOptimizer(SavingOptimizer):
             self._prepare_step()
             loss = self._step(closure)
         except BaseException as error:
-            # GradScaler removes these only after a success, and would fold them into the next.
-            vars(self).pop("grad_scale", None)
-            vars(self).pop("found_inf", None)
-            if not isinstance(error, PeerError) and self._transport.world_size > 1:
-                rank = self._transport.rank
-                step = self._steps + 1
-                self._transport.publish_error(f"rank {rank} raised in step {step}: {error!r}")
-                self._published_error = True
+            self._abandon_step(error)
             raise
         if self._published_error:
             self._transport.publish_error("")
@@ -208,6 +223,17 @@ class DecentralizedOptimizer(SavingOptimizer):
         if error_after_step is not None:
             raise error_after_step
         return loss
+
+    def _abandon_step(self, error: BaseException) -> None:
+        # GradScaler removes these only after a success, and would fold them into the next.
+        vars(self).pop("grad_scale", None)
+        vars(self).pop("found_inf", None)
+        if self._transport.world_size > 1 and not isinstance(error, PeerError):
+            rank = self._transport.rank
+            self._transport.publish_error(
+                f"rank {rank} raised in step {self._steps + 1}: {error!r}"
+            )
+            self._published_error = True
 
     def eval(self) -> None:
         """Put the iterate in the parameters. Only the methods with a look-ahead point need it."""
@@ -254,7 +280,7 @@ class DecentralizedOptimizer(SavingOptimizer):
         """The mean over ranks of ``|x_i − x̄|²``. All ranks must call it."""
         with self._collective("consensus_error()"):
             self._refresh(self._members)
-            iterates = [self._read_iterate(bucket) for bucket in self._shared_buckets()]
+            iterates = [self._iterates.read(bucket) for bucket in self._shared_buckets()]
             others = {} if self._unmanaged is None else self._unmanaged.named()
             error = averaging.disagreement(self._transport, iterates, others)
             sharded = any(map(is_sharded, self._all_params))
@@ -295,12 +321,18 @@ class DecentralizedOptimizer(SavingOptimizer):
         self._finish_rounds(leaving=())
         self._lay_out(self._members + self._trainable_now()[count:])
 
+    def _adjustable(self) -> Collection[str]:
+        """The settings that a parameter group may have."""
+        return dict.fromkeys([*self.defaults, *self._optional_settings])
+
     @classmethod
     def _params_of_all(cls) -> set[Tensor]:
         return {param for each in cls._live for param in each._all_params}
 
     def _watch(self, model: nn.Module) -> None:
         """Warn of the weights of ``model`` that are treated otherwise than DDP would."""
+        if model not in self._watched_models:
+            self._watched_models.append(model)
         if self._transport.world_size > 1:
             unmanaged.warn_if_averaging_ignored(model, self._shared_params)
             self._unmanaged = self._unmanaged or unmanaged.UnmanagedWeights(
@@ -308,25 +340,13 @@ class DecentralizedOptimizer(SavingOptimizer):
             )
             self._unmanaged.watch(model)
 
-    def _prepare_step(self) -> None:
-        if self._before_step is not None:
-            self._before_step()
-        if self._averaging:
-            raise RuntimeError("step() was called inside averaged(), which would undo it on exit")
-        self._refuse_edits_without_effect()
-        self._comm.require_whole_state()
-        self._deferred.collect(self._steps)
-        if self._lazy and not any(map(is_lazy, self._lazy)):  # A forward pass has made them.
-            made = [p for p in self._lazy if p not in self._local_params]
-            self._lazy = []
-            collectives.broadcast_(self._transport, made)
-        self._refresh(self._trainable_now())
-        self._peer_schedule.prepare(self._transport, self._steps + 1, self._collective)
-        if self._transport.world_size > 1:
-            self._ownership.renew(self._shared_params)
-        self._loaded_extras = None
-        for bucket in self._buckets:
-            bucket.pull()
+    def _share_lazy_weights(self) -> None:
+        """They start from rank 0's too, once a forward pass has made all of them."""
+        if not self._lazy or any(map(is_lazy, self._lazy)):
+            return
+        shared = [param for param in self._lazy if param not in self._local_params]
+        self._lazy = []
+        collectives.broadcast_(self._transport, shared)
 
     def _refuse_edits_without_effect(self) -> None:
         if "lr" not in self.defaults and any("lr" in group for group in self.param_groups):
@@ -361,16 +381,3 @@ class DecentralizedOptimizer(SavingOptimizer):
             self._check_group(group)
         if "lr" not in self.defaults:
             self.param_groups[-len(groups) :] = map(inspection.GroupWithoutRate, groups)
-
-    def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
-        """What all ranks must have in common. Schedulers may have moved the older groups."""
-        shared = [name for name in self._adjustable() if name not in self._local_settings]
-        return {
-            "method": self._method,
-            **self._network(),
-            "sync_init": str(bool(self._sync_init)),
-            "whether links= is given": str(self._peer_schedule.has_links),
-            "compile": str(self._compiled),
-            **inspection.describe_parameters(self.param_groups, self._trainable_now()),
-            **inspection.describe_settings(self.param_groups[first_new_group:], shared),
-        }

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_pdopt import _compat
 from torch_pdopt._core import ambient
+from torch_pdopt._core.base.iterates import Iterates
 from torch_pdopt._core.ranks import averaging, levels
 from torch_pdopt._core.state import serialization, torch_format
 from torch_pdopt._core.state.bucket import State
@@ -27,27 +28,17 @@ class SavingOptimizer(BucketedOptimizer):
     """The buffers whose mean still makes sense on another network. A dual's does not."""
     _copies_state = True
     _averaging = False
+    _iterates = Iterates()
     _method: str
     _fixed: dict[str, Any]
     _comm: Communicator
     stats: Stats
 
-    # What a family of methods fills in.
+    # The one hook. A constructor, a save and a load call it.
 
     def _network(self) -> dict[str, str]:
         """What the state's meaning depends on. A state from another network forces a restart."""
         return {"world size": str(self._transport.world_size)}
-
-    def _is_whole(self) -> bool:
-        """False in the middle of a step, and after a failure there or in another rank."""
-        return self._comm.queues.failure is None and not self._comm.in_use
-
-    def _point(self, param: Tensor) -> Tensor:
-        """What the parameter holds while training."""
-        return param
-
-    def _prepare_loaded(self, state: State) -> None:
-        """Act on a state that is about to be laid out."""
 
     # The public methods.
 
@@ -128,7 +119,7 @@ class SavingOptimizer(BucketedOptimizer):
         return serialization.pack(packed, groups, self._own_point, record, self._copies_state)
 
     def _own_point(self, param: Tensor) -> Tensor:
-        point = self._point(param)
+        point = self._iterates.point(param)
         own = averaging.own_value(param) if point is param else None
         return point if own is None else own
 
@@ -151,7 +142,9 @@ class SavingOptimizer(BucketedOptimizer):
             state_dict = torch_format.unwiden(state_dict, self._counterpart)
             state_dict, record, state = self._unpack(state_dict)
         step, why_inexact = serialization.compare_ranks(self._transport, record, self._network())
-        if why_inexact or portable_only:
+        is_exact = not (why_inexact or portable_only)
+        falls_back = bool(why_inexact) and not portable_only
+        if not is_exact:
             state = {param: self._portable(entry) for param, entry in state.items()}
         self.train()
         serialization.load_settings(state_dict, self.param_groups)
@@ -162,16 +155,16 @@ class SavingOptimizer(BucketedOptimizer):
             if "own_weights" in entry:
                 local(param).copy_(entry.pop("own_weights"))
         self.state = defaultdict(dict, state)
-        self._prepare_loaded(self.state)
-        if why_inexact and not portable_only:
+        self._iterates.restore_points(self.state)
+        if falls_back:
             averaging.share_weights(self._transport, self.param_groups)
-        self._loaded_extras = None if why_inexact or portable_only else record["extras"]
+        self._loaded_extras = record["extras"] if is_exact else None
         self._lay_out(self._trainable_now())
         self._load_extras(self._loaded_extras)
         self._draw_run_id()
         for post_hook in post_hooks:
             post_hook(self)
-        if why_inexact and not portable_only and self._transport.rank == 0:
+        if falls_back and self._transport.rank == 0:
             warnings.warn(
                 f"cannot resume exactly, since {why_inexact}. Going on at step {self._steps} from "
                 "rank 0's weights. The settings and any momentum and moments are kept; the duals "

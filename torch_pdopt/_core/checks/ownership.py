@@ -1,7 +1,7 @@
 """A parameter belongs to one optimizer at a time, and every rank holds the same part of it."""
 
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar
 
 from torch import Tensor
@@ -28,6 +28,12 @@ class Ownership:
 
     def __init__(self) -> None:
         self._held: dict[int, Tensor] = {}  # the references keep the ids from being reused
+        self.on_hand_over: Callable[[], None] | None = None
+
+    def hand_over(self) -> None:
+        """Another optimizer has been built on some of the same parameters."""
+        if self.on_hand_over is not None:
+            self.on_hand_over()
 
     def renew(self, params: Iterable[Tensor]) -> None:
         wanted = {id(param): param for param in params if self._holders.get(id(param)) is not self}

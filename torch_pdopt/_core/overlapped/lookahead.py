@@ -1,9 +1,13 @@
 """Between steps the parameters hold the look-ahead point ``s``; evaluation wants the iterate."""
 
+import weakref
+
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
-from torch_pdopt._core.state.bucket import Bucket
+from torch_pdopt._core.base.iterates import Iterates
+from torch_pdopt._core.state.bucket import Bucket, State
 from torch_pdopt._host import HostCopy, piece_size, pieces
 
 
@@ -13,24 +17,13 @@ def _unless_edited(point: Tensor, iterate: Tensor, lead: Tensor) -> Tensor:
     return torch.where((iterate + lead - point).abs_() <= rounding, iterate, point)
 
 
-def iterate(bucket: Bucket, lookahead: float) -> Tensor:
-    """A copy of ``x``."""
-    point = bucket.read()
-    if "velocity" in bucket.buffers:
-        flats = (point, bucket.iterate, bucket.buffers["velocity"])
-        size = piece_size([point])
-        for s, x, velocity in zip(*(flat.split(size) for flat in flats), strict=True):
-            s.copy_(_unless_edited(s, x, velocity * lookahead))
-    return point
-
-
 @torch.no_grad()
-def restore(param: Tensor, point: Tensor, shown: Tensor) -> None:
+def _restore(param: Tensor, point: Tensor, shown: Tensor) -> None:
     """Go back to ``point``, except where the parameter no longer holds ``shown``."""
     param.copy_(torch.where(param == shown.to(param), point.to(param), param))
 
 
-class IterateSwap:
+class _IterateSwap:
     """Shows each bucket's iterate in its parameters, until ``undo``. It takes no device memory.
 
     Args:
@@ -58,4 +51,50 @@ class IterateSwap:
     def undo(self) -> None:
         for param, (point, shown) in self._saved.items():
             for (live, s), (_, x) in zip(point.beside(param), shown.beside(param), strict=True):
-                restore(live, s, x)
+                _restore(live, s, x)
+
+
+class Lookahead(Iterates):
+    """Finds ``x`` from ``s`` and the velocity.
+
+    Args:
+        optimizer: its groups remember the ``η`` that the parameters were formed with.
+    """
+
+    def __init__(self, optimizer: Optimizer) -> None:
+        self._optimizer = weakref.proxy(optimizer)
+        self._swap: _IterateSwap | None = None
+
+    @property
+    def shows_iterate(self) -> bool:
+        return self._swap is not None
+
+    def _of(self, bucket: Bucket) -> float:
+        return self._optimizer.param_groups[bucket.group]["previous"]["lookahead"]
+
+    def show_iterate(self, buckets: list[Bucket]) -> None:
+        moving = [bucket for bucket in buckets if "velocity" in bucket.buffers]
+        self._swap = _IterateSwap({bucket: self._of(bucket) for bucket in moving})
+
+    def show_point(self) -> None:
+        if self._swap is not None:
+            self._swap.undo()
+            self._swap = None
+
+    def read(self, bucket: Bucket) -> Tensor:
+        point = bucket.read()
+        if "velocity" not in bucket.buffers:
+            return point
+        flats = point, bucket.iterate, bucket.buffers["velocity"]
+        size = piece_size([point])
+        for s, x, velocity in zip(*(flat.split(size) for flat in flats), strict=True):
+            s.copy_(_unless_edited(s, x, velocity * self._of(bucket)))
+        return point
+
+    def point(self, param: Tensor) -> Tensor:
+        return param if self._swap is None else self._swap.point(param)
+
+    def restore_points(self, state: State) -> None:
+        for param, entry in state.items():  # The model may have been saved while evaluating.
+            if "point" in entry and "iterate" in entry:
+                _restore(param, entry["point"], entry["iterate"])

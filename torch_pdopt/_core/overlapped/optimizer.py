@@ -1,36 +1,32 @@
 """The base class of the methods whose exchange overlaps the next forward and backward pass."""
 
 import warnings
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from itertools import chain
 from typing import Any, Self
 
 import networkx as nx
 import torch
-from torch import Tensor, nn
+from torch import nn
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt import _device
 from torch_pdopt._core.base.optimizer import DecentralizedOptimizer, DecentralizedOptions
 from torch_pdopt._core.checks import inspection
 from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure
-from torch_pdopt._core.gradients.preconditioner import Preconditioner, Preconditioning
-from torch_pdopt._core.overlapped import features, lookahead, stability
+from torch_pdopt._core.overlapped import edge_weights, features, stability
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
+from torch_pdopt._core.overlapped.layout import ChanneledOptimizer
+from torch_pdopt._core.overlapped.lookahead import Lookahead
 from torch_pdopt._core.overlapped.rules import Edge
-from torch_pdopt._core.overlapped.sketches import Sketch
-from torch_pdopt._core.overlapped.update import Update, finish_with
+from torch_pdopt._core.overlapped.update import Shaping, Update, finish_with, scalars_of
 from torch_pdopt._core.proximal import apply_prox
 from torch_pdopt._core.settings import Settings
-from torch_pdopt._core.state.bucket import Bucket, State
-from torch_pdopt._exchange.channels import Channel, CompressedChannel, DenseChannel
-from torch_pdopt._exchange.edges import PairMean
+from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange.links import PeerSchedule
 from torch_pdopt._exchange.overlapped import OverlappedExchange
-from torch_pdopt._flat import Gradients, Packing
+from torch_pdopt._flat import Gradients
 from torch_pdopt.compress import Compressor
 from torch_pdopt.compress._base import is_coarse, require_compressor
 from torch_pdopt.estimators import Estimator
@@ -51,7 +47,7 @@ class GraphOptions(DecentralizedOptions, total=False):
     compile: bool
 
 
-class GraphOptimizer(DecentralizedOptimizer):
+class GraphOptimizer(ChanneledOptimizer):
     """The base class of the optimizers whose exchange runs behind the next forward and backward.
 
     Keyword Args:
@@ -81,12 +77,14 @@ class GraphOptimizer(DecentralizedOptimizer):
         self, params: ParamsT, defaults: dict[str, Any], form: Form, **options: Any
     ) -> None:
         self._form = form
-        self._swap: lookahead.IterateSwap | None = None  # It is set while evaluating.
+        self._iterates: Lookahead = Lookahead(self)
+        if "lr" in defaults:
+            self._optional_settings = ("centering",)
         if defaults.get("centering") == 0:  # States that were saved without the key must still fit.
             del defaults["centering"]
         super().__init__(params, defaults, **options)
         if self._peer_schedule.has_links:
-            heaviest = self._topology.one_peer_weight if self._one_peer else self._heaviest_edge()
+            heaviest = edge_weights.heaviest(self._topology, self._one_peer, form.from_paper)
             for now in self._coefficients():
                 stability.warn_of_resonance(now, heaviest, self._peer_schedule.share_down)
 
@@ -107,22 +105,18 @@ class GraphOptimizer(DecentralizedOptimizer):
     @torch.no_grad()
     def eval(self) -> None:
         """Put the iterate ``x`` in the parameters, in place of the look-ahead point."""
-        if self._swap is None and not self._averaging:
+        if not self._iterates.shows_iterate and not self._averaging:
             self._refresh(self._members)
-            moving = [bucket for bucket in self._buckets if "velocity" in bucket.buffers]
-            self._swap = lookahead.IterateSwap(
-                {bucket: self._lookahead(bucket) for bucket in moving}
-            )
+            self._iterates.show_iterate(self._buckets)
 
     def train(self) -> None:
         """Undo ``eval()`` or ``close()``, exactly."""
-        if self._swap is not None and not self._averaging:
-            self._swap.undo()
-            self._swap = None
+        if not self._averaging:
+            self._iterates.show_point()
 
     @contextmanager
     def averaged(self, model: nn.Module | None = None, *, plain: bool = False) -> Iterator[None]:
-        was_training = self._swap is None
+        was_training = not self._iterates.shows_iterate
         self.eval()
         try:
             with super().averaged(model, plain=plain):
@@ -133,8 +127,7 @@ class GraphOptimizer(DecentralizedOptimizer):
 
     averaged.__doc__ = DecentralizedOptimizer.averaged.__doc__
 
-    def _adjustable(self) -> Collection[str]:
-        return {**self.defaults, "centering": 0.0} if "lr" in self.defaults else self.defaults
+    # The constructor's part.
 
     def _configure(
         self,
@@ -151,14 +144,16 @@ class GraphOptimizer(DecentralizedOptimizer):
             raise TypeError(
                 f"estimator must be an estimators.Estimator instance, got {estimator!r}"
             )
-        self._method += ".from_paper" if self._form.from_paper else ""
+        from_paper = self._form.from_paper
+        if from_paper:
+            self._method += ".from_paper"
         self._topology = Topology.of(topology, self._transport.world_size, edge_weight)
         self._one_peer = bool(one_peer)
         self._compiled = bool(compile)
-        self._weights = self._weigh_edges()
         self._compressor = require_compressor(compressor)
         self._estimator = estimator
         rank = self._transport.rank
+        self._weights = edge_weights.at_rank(self._topology, rank, self._one_peer, from_paper)
         self._peer_schedule = PeerSchedule.on_graph(self._topology, rank, self._one_peer, links)
         self._exchange = OverlappedExchange(self._comm, self._peer_schedule, self._deferred)
         self._overlap = self._form.overlap if overlap is None else bool(overlap)
@@ -184,16 +179,17 @@ class GraphOptimizer(DecentralizedOptimizer):
         if self._one_peer and any(group.get("mixing", 1) > 1 for group in self.param_groups):
             warnings.warn("mixing > 1 can diverge with one_peer=True; use mixing=1", stacklevel=2)
 
-    def _settings(self, group: dict[str, Any]) -> Settings:
-        # A lone rank takes the steps of one with a single neighbour, not infinite ones.
-        degree = self._topology.strengths[self._transport.rank] or 1
-        return Settings(group, self._steps + 1, degree, self._one_peer)
-
     def _reset_group(self, group: dict[str, Any]) -> None:
         if "lr" in self.defaults:
             group["lr_peak"] = 0.0
         first = self._coefficients_of(group)
         group["previous"] = {"dual_step": 0.0, "leak": 0.0, "lookahead": first.inertia}
+
+    def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
+        facts = {"overlap": str(self._overlap), **super()._must_match(first_new_group)}
+        if not self._overlap:
+            facts.update(inspection.describe_proxes(self.param_groups))
+        return facts
 
     def _network(self) -> dict[str, str]:
         return {
@@ -203,101 +199,10 @@ class GraphOptimizer(DecentralizedOptimizer):
             "compressor": repr(self._compressor),
         }
 
-    def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
-        facts = {"overlap": str(self._overlap), **super()._must_match(first_new_group)}
-        if not self._overlap:
-            facts.update(inspection.describe_proxes(self.param_groups))
-        return facts
-
-    def _coefficients(self) -> list[Coefficients]:
-        return [self._coefficients_of(group) for group in self.param_groups]
-
-    def _coefficients_of(self, group: dict[str, Any]) -> Coefficients:
-        now = self._form.coefficients(self._settings(group))
-        if self._overlap != self._form.overlap and group["consensus"]:
-            is_compressed = self._compressor is not None
-            stability.require_stable(now, self._topology, self._one_peer, is_compressed)
-        return now
-
-    def _connected_buckets(self) -> list[Bucket]:
-        return self._shared_buckets() if self._exchange.neighbors else []
-
-    def _kind_of_group(self, number: int, group: dict[str, Any]) -> Hashable:
-        centering, deflation = Preconditioning.of(group)
-        return number, bool(centering), deflation
-
-    def _packing(self, params: list[Tensor], group: dict[str, Any]) -> Packing:
-        # An estimator's directions follow the order of the parameters.
-        stacked = any(Preconditioning.of(group)) and self._estimator is None
-        return Packing(
-            _device.block_size(params[0].device), cut=not self._compiled, stacked=stacked
-        )
-
-    def _peers(self) -> list[int]:
-        return self._exchange.neighbors
-
-    def _release(self) -> None:
-        self._preconditioners: dict[Bucket, Preconditioner] = {}
-        self._channels: dict[Bucket, list[Channel]] = {}
-        self._sketches: dict[Bucket, Sketch] = {}
-        self._exchange.reset([], 0, 0)
-
-    def _allocate(self) -> None:
-        for bucket in self._buckets:
-            bucket.keep_iterate()
-            self._allocate_preconditioner(bucket)
-        self._allocate_features(self._coefficients())
-        for bucket in self._buckets:
-            bucket.keep_unused(features.ALL)
-        self._channels = {
-            bucket: self._open_channels(bucket) for bucket in self._connected_buckets()
-        }
-        payloads = [*chain.from_iterable(self._channels.values()), *self._sketches.values()]
-        messages = self._digest_messages((b, block) for b in self._channels for block in b.blocks)
-        self._exchange.reset(payloads, messages, len(self.param_groups))
-        # In the other order, or without links, a state has heard other vectors. It then needs a
-        # new handshake. Older digests have no number for either.
-        variants = [self._overlap != self._form.overlap, self._peer_schedule.has_links]
-        self._layout = self._digest_layout(*(n for n, is_on in enumerate(variants) if is_on))
-        self._handshake_done = False
-
-    def _allocate_preconditioner(self, bucket: Bucket) -> None:
-        group = self.param_groups[bucket.group]
-        preconditioner = self._preconditioners[bucket] = Preconditioner(
-            bucket, Preconditioning.of(group).deflation, self._compiled
-        )
-        if preconditioner.directions is not None:
-            matched = self._topology.partners(self._transport.rank)
-            partners = [peer if group["consensus"] else None for peer in matched]
-            bucket.replicas |= {"sketch", "directions"}  # A trade may be in flight.
-            directions = preconditioner.directions
-            use_bfloat16 = self._compressor is not None
-            trade = PairMean(self._comm, directions.sketch, len(directions.sketch), use_bfloat16)
-            self._sketches[bucket] = Sketch(directions, trade, partners, bucket.joined)
-
-    def _allocate_features(self, coefficients: list[Coefficients]) -> None:
-        """Also runs in each step, because a scheduler can switch a feature on."""
-        connected = set(self._connected_buckets())
-        for bucket in self._buckets:
-            features.allocate(bucket, coefficients[bucket.group], bucket in connected)
-
-    def _open_channels(self, bucket: Bucket) -> list[Channel]:
-        return [self._open_channel(bucket, "iterate")]
-
-    def _open_channel(self, bucket: Bucket, name: str) -> Channel:
-        def allocate(suffix: str) -> Tensor:
-            return bucket.replica_buffer(f"{name}_{suffix}")
-
-        source = bucket.buffer(name)
-        schedule = self._peer_schedule
-        if self._compressor is None:
-            return DenseChannel(source, allocate, schedule.neighbors, self._one_peer)
-        compressor = self._compressor.compiled() if self._compiled else self._compressor
-        per_edge = self._one_peer or schedule.has_links
-        return CompressedChannel(source, allocate, schedule, per_edge, compressor)
+    # A step.
 
     def _prepare_step(self) -> None:
-        if self._swap is not None:
+        if self._iterates.shows_iterate:
             raise RuntimeError(
                 "step() was called after eval() or close(), or inside averaged(); call "
                 "optimizer.train() before the forward pass"
@@ -310,42 +215,36 @@ class GraphOptimizer(DecentralizedOptimizer):
         check = self._check_gradients(gradients)
         self._await_neighbors(coefficients)
         self._allocate_features(coefficients)
+        by_bucket = dict(zip(self._buckets, gradients, strict=True))
         with self._comm.updating(self._steps + 1):
-            advance = self._update_then_post if self._overlap else self._step_then_mix
-            advance(coefficients, dict(zip(self._buckets, gradients, strict=True)), check)
+            if self._overlap:
+                self._update_then_post(coefficients, by_bucket, check)
+            else:
+                self._step_then_mix(coefficients, by_bucket, check)
         for group, now in zip(self.param_groups, coefficients, strict=True):
-            if "lr_peak" in group:
-                group["lr_peak"] = self._settings(group).lr_peak
-            dual_step = now.dual_step or 0.0
-            group["previous"] = {
-                "dual_step": dual_step,
-                "leak": now.leak,
-                "lookahead": now.lookahead,
-            }
+            self._remember(group, now)
         return loss
 
-    def _evaluate(
-        self, closure: Closure | None, coefficients: list[Coefficients]
-    ) -> tuple[Any, list[Gradients]]:
-        """The loss, and each bucket's gradients."""
-        if self._estimator is not None:
-            with Objective(self._buckets, require_closure(closure, self._method)) as objective:
-                gradient = objective.estimate(
-                    self._estimator, self._transport.rank, self._steps + 1
-                )
-            return objective.first_loss, objective.as_gradients(gradient)
-        with torch.enable_grad():
-            loss = None if closure is None else closure()
-        return loss, [bucket.gradients() for bucket in self._buckets]
+    def _coefficients(self) -> list[Coefficients]:
+        return [self._coefficients_of(group) for group in self.param_groups]
+
+    def _coefficients_of(self, group: dict[str, Any]) -> Coefficients:
+        now = self._form.coefficients(self._settings(group))
+        if self._overlap != self._form.overlap and group["consensus"]:
+            is_compressed = self._compressor is not None
+            stability.require_stable(now, self._topology, self._one_peer, is_compressed)
+        return now
 
     def _await_neighbors(self, coefficients: list[Coefficients]) -> None:
         """Finish the round in flight; or hold the first, late enough to see loaded weights."""
         self._exchange.finish()
-        if self._handshake_done:
-            return
+        if not self._handshake_done:
+            self._handshake(coefficients)
+
+    def _handshake(self, coefficients: list[Coefficients]) -> None:
         for bucket in self._buckets:
             if "velocity" in bucket.buffers:
-                bucket.iterate.copy_(self._read_iterate(bucket))
+                bucket.iterate.copy_(self._iterates.read(bucket))
             else:
                 bucket.read(out=bucket.iterate)
             if bucket.joined == self._steps and "anchor" in bucket.buffers:
@@ -390,6 +289,21 @@ class GraphOptimizer(DecentralizedOptimizer):
                 update.mix(finish=group["prox"] is None)
             self._finish_with_prox(updates, group, coefficients[number])
 
+    def _updates(
+        self, group: int, now: Coefficients, edges: dict[Bucket, list[Edge]], check: GradientCheck
+    ) -> list[Update]:
+        """One for each bucket of that group."""
+        step = self._steps + 1
+        previous = self.param_groups[group]["previous"]
+        updates = []
+        for bucket in self._buckets_of(group):
+            age = step - bucket.joined
+            scalars = scalars_of(now, check, previous["leak"], previous["lookahead"], age)
+            learns = bucket in self._sketches and self._sketches[bucket].learns(step)
+            shaping = Shaping(self._preconditioners[bucket], now.centering, learns)
+            updates.append(Update(bucket, edges.get(bucket, []), scalars, shaping, self._compiled))
+        return updates
+
     def _finish_with_prox(
         self, updates: list[Update], group: dict[str, Any], now: Coefficients
     ) -> None:
@@ -397,85 +311,53 @@ class GraphOptimizer(DecentralizedOptimizer):
         if group["prox"] is not None:
             finish_with(updates, partial(self._apply_prox, group["prox"], now=now))
 
-    def _apply_prox(self, prox: ProxFunction, buckets: list[Bucket], now: Coefficients) -> None:
-        apply_prox(prox, buckets, [bucket.iterate for bucket in buckets], now.prox_step)
+    def _remember(self, group: dict[str, Any], now: Coefficients) -> None:
+        """Note what the next step needs to know of this one."""
+        if "lr_peak" in group:
+            group["lr_peak"] = self._settings(group).lr_peak
+        group["previous"] = {
+            "dual_step": now.dual_step or 0.0,
+            "leak": now.leak,
+            "lookahead": now.lookahead,
+        }
+
+    # Hooks for a method that needs more than its coefficients, in the order of a step.
+
+    def _settings(self, group: dict[str, Any]) -> Settings:
+        # A lone rank takes the steps of one with a single neighbour, not infinite ones.
+        degree = self._topology.strengths[self._transport.rank] or 1
+        return Settings(group, self._steps + 1, degree, self._one_peer)
+
+    def _evaluate(
+        self, closure: Closure | None, coefficients: list[Coefficients]
+    ) -> tuple[Any, list[Gradients]]:
+        """The loss, and each bucket's gradients."""
+        if self._estimator is not None:
+            closure = require_closure(closure, self._method)
+            rank = self._transport.rank
+            with Objective(self._buckets, closure) as objective:
+                gradient = objective.estimate(self._estimator, rank, self._steps + 1)
+            return objective.first_loss, objective.as_gradients(gradient)
+        with torch.enable_grad():
+            loss = None if closure is None else closure()
+        return loss, [bucket.gradients() for bucket in self._buckets]
 
     def _all_edges(self, coefficients: list[Coefficients], step: int) -> dict[Bucket, list[Edge]]:
         return {bucket: self._edges(bucket, step) for bucket in self._channels}
 
-    def _start_exchange(self, coefficients: list[Coefficients]) -> None:
-        self._exchange.start(self._steps + 1, [now.dual_step or 0.0 for now in coefficients])
-
-    def _weigh_edges(self) -> dict[int, float]:
-        """``w_ij`` for each neighbour."""
-        topology = self._topology
-        rank = self._transport.rank
-        given = topology.weights_at(rank)
-        if self._one_peer:
-            heaviest = float(topology.edge_weights.max(initial=0))
-            return {peer: topology.one_peer_weight * (a / heaviest) for peer, a in given.items()}
-        return given if self._form.from_paper else {p: topology.weight(rank, p) for p in given}
-
-    def _heaviest_edge(self) -> float:
-        """The largest ``w_ij`` in the whole graph, so that all ranks come to one verdict."""
-        if self._form.from_paper:
-            return float(self._topology.edge_weights.max(initial=0))
-        edges = self._topology.edges.tolist()
-        return max((self._topology.weight(low, high) for low, high in edges), default=0.0)
-
     def _edges(self, bucket: Bucket, step: int) -> list[Edge]:
         """The edges of the round that followed ``step``."""
         channel = self._channels[bucket][0]
-        agreed = self._exchange.heard.dual_steps
         edges = []
         for peer in self._exchange.active(step):
+            own, theirs = channel.pair(peer)
             weight = self._weights[peer]
-            edges.append(
-                Edge(peer, *channel.pair(peer), weight, weight * agreed(peer)[bucket.group])
-            )
+            dual_step = self._exchange.heard.dual_steps(peer)[bucket.group]
+            edges.append(Edge(peer, own, theirs, weight, weight * dual_step))
         return edges
 
-    def _updates(
-        self, group: int, now: Coefficients, edges: dict[Bucket, list[Edge]], check: GradientCheck
-    ) -> list[Update]:
-        """One for each bucket of that group."""
-        step = self._steps + 1
-        previous = self.param_groups[group]["previous"]
-        return [
-            Update(
-                bucket,
-                edges.get(bucket, []),
-                now,
-                check,
-                leak=previous["leak"],
-                lookahead=previous["lookahead"],
-                age=step - bucket.joined,
-                compiled=self._compiled,
-                preconditioner=self._preconditioners[bucket],
-                learns=bucket in self._sketches and self._sketches[bucket].learns(step),
-            )
-            for bucket in self._buckets_of(group)
-        ]
+    def _apply_prox(self, prox: ProxFunction, buckets: list[Bucket], now: Coefficients) -> None:
+        apply_prox(prox, buckets, [bucket.iterate for bucket in buckets], now.prox_step)
 
-    def _read_iterate(self, bucket: Bucket) -> Tensor:
-        return lookahead.iterate(bucket, self._lookahead(bucket))
-
-    def _lookahead(self, bucket: Bucket) -> float:
-        return self.param_groups[bucket.group]["previous"]["lookahead"]
-
-    def _point(self, param: Tensor) -> Tensor:
-        return param if self._swap is None else self._swap.point(param)
-
-    def _prepare_loaded(self, state: State) -> None:
-        for param, entry in state.items():  # The model may have been saved while evaluating.
-            if "point" in entry and "iterate" in entry:
-                lookahead.restore(param, entry["point"], entry["iterate"])
-
-    def _save_extras(self) -> dict[str, Any]:
-        layout = self._layout if self._handshake_done else -1
-        return {"introduced_layout": layout, "dual_steps": self._exchange.proposals()}
-
-    def _load_extras(self, extras: dict[str, Any] | None) -> None:
-        if extras is not None:
-            self._exchange.load_proposals(extras["dual_steps"])
-            self._handshake_done = extras["introduced_layout"] == self._layout
+    def _start_exchange(self, coefficients: list[Coefficients]) -> None:
+        self._exchange.start(self._steps + 1, [now.dual_step or 0.0 for now in coefficients])

@@ -71,6 +71,10 @@ class Scalars(NamedTuple):
     skip: Tensor | None  # drop g + μ if true
 
 
+def _harmonic_mean(first: Tensor, second: Tensor) -> Tensor:
+    return (first * second).div_(first + second).mul_(2)
+
+
 def update_dual(
     dual: Tensor | None, edges: list[Edge], k: Scalars, scratch: Scratch
 ) -> Tensor | None:
@@ -79,12 +83,12 @@ def update_dual(
         dual.mul_(k.retention)
     total = None
     for edge in edges:
-        difference = torch.sub(edge.own, edge.theirs, out=scratch[total is not None])
+        out = scratch[0] if total is None else scratch[1]  # The first difference becomes the sum.
+        difference = torch.sub(edge.own, edge.theirs, out=out)
         if dual is not None and edge.dual_step is not None:
             pull = difference
             if edge.scales is not None:
-                own, theirs = edge.scales
-                pull = (own * theirs).div_(own + theirs).mul_(2).mul_(difference)
+                pull = _harmonic_mean(*edge.scales).mul_(difference)
             add(dual, pull, edge.dual_step, dual)
         total = difference if total is None else add(total, difference, edge.weight, total)
     if dual is not None and total is not None and k.dual_step is not None:

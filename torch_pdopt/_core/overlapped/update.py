@@ -1,7 +1,7 @@
 """Drives the rule over a bucket, block by block, eagerly or compiled."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,141 +17,162 @@ from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._flat import Block, Gradients
 from torch_pdopt._profiling import span
 
+_BUFFERS = rules.Vectors._fields[1:]  # The first is the parameters' own memory.
 
-class Update:
-    """One step of one bucket.
+
+def scalars_of(
+    now: Coefficients, check: GradientCheck, leak: float = 0.0, lookahead: float = 0.0, age: int = 1
+) -> rules.Scalars:
+    """A step's numbers, as the rule takes them. ``Update`` adds what depends on the edges.
 
     Args:
         leak: what the previous step asked of this one.
         lookahead: the ``η`` that the parameters were formed with.
         age: the number of this step, counted from when the bucket's parameters joined.
-        preconditioner, learns: for centering and deflation.
     """
+    beta2, eps = now.adam or (0.0, 0.0)
+    return rules.Scalars(
+        descent=-now.step_size,
+        attraction=-now.mixing,
+        smoothing=-now.smoothing,
+        averaging=now.averaging,
+        inertia=now.inertia,
+        lookahead=now.lookahead,
+        keep=now.keep,
+        heavy_ball=now.heavy_ball,
+        moment_rate=(1 - beta2) / (1 - beta2**age),
+        eps=eps,
+        dual_step=None,
+        retention=1 - leak if leak else None,
+        overshoot=(now.inertia - lookahead) or None,
+        weight_decay=now.weight_decay or None,
+        shrinkage=-now.shrinkage or None,
+        unscale=check.unscale,
+        skip=check.skip,
+    )
+
+
+def _share_one_dual_step(edges: list[rules.Edge]) -> bool:
+    if any(edge.scales or isinstance(edge.dual_step, Tensor) for edge in edges):
+        return False
+    return len({(edge.weight, edge.dual_step) for edge in edges}) == 1
+
+
+def _factor_out(
+    edges: list[rules.Edge], k: rules.Scalars
+) -> tuple[list[rules.Edge], rules.Scalars]:
+    """Move what the edges have in common into the scalars, which saves passes over memory."""
+    unit = edges[0].weight if edges else 0.0
+    k = k._replace(attraction=k.attraction * unit)
+    if _share_one_dual_step(edges):  # Then μ += a·D replaces a pass for each edge.
+        k = k._replace(dual_step=edges[0].dual_step)
+        edges = [edge._replace(dual_step=None) for edge in edges]
+    return [edge._replace(weight=edge.weight / unit) for edge in edges], k
+
+
+class Shaping(NamedTuple):
+    """Centering and deflation, in one step."""
+
+    preconditioner: Preconditioner
+    centering: float
+    learns: bool
+
+    @property
+    def is_on(self) -> bool:
+        return bool(self.centering or self.preconditioner.directions)
+
+
+class Update:
+    """One step of one bucket. Each pass opens a block, runs a rule on it, and commits it."""
 
     def __init__(
         self,
         bucket: Bucket,
         edges: list[rules.Edge],
-        now: Coefficients,
-        check: GradientCheck,
-        *,
-        leak: float = 0.0,
-        lookahead: float = 0.0,
-        age: int = 1,
+        scalars: rules.Scalars,
+        shaping: Shaping | None = None,
         compiled: bool = False,
-        preconditioner: Preconditioner | None = None,
-        learns: bool = False,
     ) -> None:
         self.bucket = bucket
+        self._shaping = shaping
         self._compiled = compiled
-        unit = edges[0].weight if edges else 0.0
-        shared = self._share_one_dual_step(edges)
-        beta2, eps = now.adam or (0.0, 0.0)
-        scalars = rules.Scalars(
-            descent=-now.step_size,
-            attraction=-now.mixing * unit,
-            smoothing=-now.smoothing,
-            averaging=now.averaging,
-            inertia=now.inertia,
-            lookahead=now.lookahead,
-            keep=now.keep,
-            heavy_ball=now.heavy_ball,
-            moment_rate=(1 - beta2) / (1 - beta2**age),
-            eps=eps,
-            dual_step=edges[0].dual_step if shared else None,
-            retention=1 - leak if leak else None,
-            overshoot=now.inertia - lookahead or None,
-            weight_decay=now.weight_decay or None,
-            shrinkage=-now.shrinkage or None,
-            unscale=check.unscale,
-            skip=check.skip,
-        )
-        self._preconditioner = (
-            preconditioner
-            if preconditioner and (now.centering or preconditioner.directions)
-            else None
-        )
+        edges, scalars = _factor_out(edges, scalars)
         self._scalars = rules.Scalars(*place(scalars, bucket, compiled))
-        self._centering = now.centering
-        self._learns = learns
-        # The scalars have absorbed the first edge's weight, and a dual step that all edges share.
         self._edges = []
         for edge in edges:
-            own = edge.weight / unit, None if shared else edge.dual_step
-            weight, dual_step = place(own, bucket, compiled)
+            weight, dual_step = place((edge.weight, edge.dual_step), bucket, compiled)
             self._edges.append(edge._replace(weight=weight, dual_step=dual_step))
-
-    @staticmethod
-    def _share_one_dual_step(edges: list[rules.Edge]) -> bool:
-        """If so, ``μ += a·D`` replaces a pass for each edge."""
-        if any(edge.scales or isinstance(edge.dual_step, Tensor) for edge in edges):
-            return False
-        return len({(edge.weight, edge.dual_step) for edge in edges}) == 1
-
-    def _states(self) -> Iterator[tuple[Block, rules.Vectors]]:
-        """Each block's state in turn. What the caller writes to ``point`` is then committed."""
-        bucket = self.bucket
-        flats = [bucket.buffers.get(name) for name in rules.Vectors._fields[1:]]
-        for block in bucket.blocks:
-            buffers: list[Any] = [f if f is None else bucket.split(f)[block] for f in flats]
-            yield block, rules.Vectors(bucket.open(block), *buffers)
-            bucket.commit(block)
-
-    def _edges_over(self, block: Block) -> list[rules.Edge]:
-        def part(flat: Tensor) -> Tensor:
-            return self.bucket.split(flat)[block]
-
-        return [
-            edge._replace(
-                own=part(edge.own),
-                theirs=part(edge.theirs),
-                scales=edge.scales and (part(edge.scales[0]), part(edge.scales[1])),
-            )
-            for edge in self._edges
-        ]
 
     def descend(self, gradients: Gradients, finish: bool) -> None:
         """Take the gradient step. ``finish`` says that nothing else comes before the look-ahead."""
         kernel = self._kernel(rules.advance if finish else rules.descend)
         with span("update"):
-            for block, state in self._states():
-                gradient = self.bucket.block_of(gradients, block)
-                edges = self._edges_over(block)
-                k = self._scalars_over(block, gradients)
-                if self._preconditioner is not None:
-                    gradient, state = self._precondition(
-                        self._preconditioner, block, gradient, state, edges, k
-                    )
-                    k = k._replace(unscale=None, weight_decay=None)
-                kernel(state, edges, gradient, k, self._kernel_scratch(block))
+            for block in self.bucket.blocks:
+                self._descend_in(block, gradients, kernel)
+
+    def _descend_in(self, block: Block, gradients: Gradients, kernel: Callable[..., None]) -> None:
+        state = self._open(block)
+        edges = self._edges_in(block)
+        gradient = self.bucket.block_of(gradients, block)
+        k = self._scalars_in(block, gradients)
+        if self._shaping is not None and self._shaping.is_on:
+            gradient, state = self._precondition(block, gradient, state, edges, k)
+            k = k._replace(unscale=None, weight_decay=None)  # The gradient now includes both.
+        kernel(state, edges, gradient, k, self._kernel_scratch(block))
+        self.bucket.commit(block)
 
     def mix(self, finish: bool) -> None:
         """Move towards the neighbours, after a gradient step that had no edges."""
         kernel = self._kernel(rules.mix_and_look_ahead if finish else rules.mix)
         with span("update"):
-            for block, state in self._states():
-                kernel(state, self._edges_over(block), self._scalars, self._kernel_scratch(block))
+            for block in self.bucket.blocks:
+                state = self._open(block)
+                kernel(state, self._edges_in(block), self._scalars, self._kernel_scratch(block))
+                self.bucket.commit(block)
 
-    def _kernel(self, rule: Callable[..., None]) -> Callable[..., None]:
-        return _device.compiled(rule) if self._compiled else rule
+    def look_ahead(self) -> None:
+        """The parameters must hold the proximal operator's argument, if there is a velocity."""
+        for block in self.bucket.blocks:
+            state = self._open(block)
+            if state.velocity is not None:  # It includes the operator's own move.
+                undone = state.point.sub_(state.iterate)
+                state.velocity.sub_(undone)
+            rules.look_ahead(state, self._scalars)
+            self.bucket.commit(block)
 
-    def _scalars_over(self, block: Block, gradients: Gradients) -> rules.Scalars:
+    # A rule's arguments for one block.
+
+    def _open(self, block: Block) -> rules.Vectors:
+        """What is written to ``point`` reaches the parameters when the block is committed."""
+        flats = self.bucket.buffers
+        parts: list[Any] = [
+            self.bucket.split(flats[name])[block] if name in flats else None for name in _BUFFERS
+        ]
+        return rules.Vectors(self.bucket.open(block), *parts)
+
+    def _edges_in(self, block: Block) -> list[rules.Edge]:
+        def part(flat: Tensor) -> Tensor:
+            return self.bucket.split(flat)[block]
+
+        edges = []
+        for peer, own, theirs, weight, dual_step, scales in self._edges:
+            if scales is not None:
+                scales = part(scales[0]), part(scales[1])
+            edges.append(rules.Edge(peer, part(own), part(theirs), weight, dual_step, scales))
+        return edges
+
+    def _scalars_in(self, block: Block, gradients: Gradients) -> rules.Scalars:
         """Weights that no rank uses do not decay."""
         k = self._scalars
+        if k.weight_decay is None and k.shrinkage is None:
+            return k
         return k._replace(
             weight_decay=self.bucket.masked_decay(k.weight_decay, gradients, block, HISTORY),
             shrinkage=self.bucket.masked_decay(k.shrinkage, gradients, block, HISTORY),
         )
 
-    def _kernel_scratch(self, block: Block) -> Scratch:
-        return (None, None) if self._compiled else self._scratch(block)
-
-    def _scratch(self, block: Block) -> tuple[Tensor, Tensor]:
-        return self.bucket.stage("first", block), self.bucket.stage("second", block)
-
     def _precondition(
         self,
-        preconditioner: Preconditioner,
         block: Block,
         gradient: Tensor,
         state: rules.Vectors,
@@ -159,23 +180,28 @@ class Update:
         k: rules.Scalars,
     ) -> tuple[Tensor, rules.Vectors]:
         """The preconditioned gradient, and the state that is left for the rule to deal with."""
+        assert self._shaping is not None
+        preconditioner, centering, learns = self._shaping
         scratch = self._scratch(block)
         dual = None
         # A dual that bypasses a local momentum stays outside: through it, its sign would reverse.
-        if preconditioner.directions and state.dual is not None and state.momentum_buffer is None:
+        deflates_dual = preconditioner.directions and state.momentum_buffer is None
+        if deflates_dual and state.dual is not None:
             rules.update_dual(state.dual, edges, k, scratch)
             dual = torch.mul(state.dual, k.keep, out=scratch[1])
             state = state._replace(dual=None)
-        terms = Terms(k.unscale, k.weight_decay, self._centering, dual, k.skip, self._learns)
+        terms = Terms(k.unscale, k.weight_decay, centering, dual, k.skip, learns)
         out = self.bucket.stage("preconditioned", block)
         return preconditioner(block, gradient, state.point, terms, out, scratch[0]), state
 
-    def look_ahead(self) -> None:
-        """The parameters must hold the proximal operator's argument, if there is a velocity."""
-        for _, state in self._states():
-            if state.velocity is not None:  # It includes the operator's own move.
-                state.velocity.sub_(state.point.sub_(state.iterate))
-            rules.look_ahead(state, self._scalars)
+    def _kernel(self, rule: Callable[..., None]) -> Callable[..., None]:
+        return _device.compiled(rule) if self._compiled else rule
+
+    def _kernel_scratch(self, block: Block) -> Scratch:
+        return (None, None) if self._compiled else self._scratch(block)
+
+    def _scratch(self, block: Block) -> tuple[Tensor, Tensor]:
+        return self.bucket.stage("first", block), self.bucket.stage("second", block)
 
 
 def finish_with(updates: list[Update], prox: Callable[[list[Bucket]], None]) -> None:

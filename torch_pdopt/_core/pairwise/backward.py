@@ -50,6 +50,7 @@ class Stepper(Protocol):
 
     _steps: int
     _averaging: bool
+    _watched_models: list[nn.Module]
 
     def _prepare_step(self) -> None: ...
     def _plan(self) -> Plans: ...
@@ -74,7 +75,6 @@ class BackwardStepper:
 
     Attributes:
         accumulating: whether the user is inside ``no_sync()``.
-        models: those whose ``training`` flag tells whether the user is evaluating.
         under_way: the step that a backward pass has begun.
     """
 
@@ -91,7 +91,6 @@ class BackwardStepper:
         self.accumulating = False
         self._loop_is_checked = False
         self.under_way: Step | None = None
-        self.models: list[nn.Module] = []
         self._modes: list[bool] = []  # as they were in the last step
         self._open_passes: set[int] = set()
         self._error: Exception | None = None
@@ -108,9 +107,17 @@ class BackwardStepper:
     def stop(self) -> None:
         _remove(self._handles)
 
+    def stop_unless_under_way(self) -> None:
+        """The optimizer's next step registers the hooks again."""
+        if self.under_way is None:
+            self.stop()
+
+    def _training_flags(self) -> list[bool]:
+        return [model.training for model in self._optimizer._watched_models]
+
     def _is_resting(self) -> bool:
-        evaluating = self._modes and self._modes != [model.training for model in self.models]
-        return self.accumulating or self._optimizer._averaging or bool(evaluating)
+        is_evaluating = bool(self._modes) and self._modes != self._training_flags()
+        return self.accumulating or self._optimizer._averaging or is_evaluating
 
     def recover(self) -> None:
         """Forget a backward pass that an exception has cut short, if there was one."""
@@ -157,6 +164,7 @@ class BackwardStepper:
                 return
             with self._comm.updating(optimizer._steps + 1):
                 self.under_way = optimizer._begin(self._plans)
+                self._comm.step_is_open = True
         step = self.under_way
         while step.waiting and self._log.has_all(step.waiting[0].params):
             with interrupts.deferred(), self._comm.updating(optimizer._steps + 1):
@@ -192,7 +200,7 @@ class BackwardStepper:
             self._log = GradientLog()
             self._plans = None
             self._error = None
-            self._modes = [model.training for model in self.models]
+            self._modes = self._training_flags()
         return error
 
     def _usage_error(self) -> Exception | None:
@@ -215,6 +223,7 @@ class BackwardStepper:
         skips = self._skips
         self._skips = []
         self.under_way = None
+        self._comm.step_is_open = False
         if skips:
             skipped = torch.stack([skip.to(skips[0].device) for skip in skips]).any()
             dropped = not_finite(number, "; step_in_backward=True took the step without that part")

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._core.gradients.preconditioner import Preconditioner
+from torch_pdopt._core.gradients.preconditioner import Preconditioner, Preconditioning
 from torch_pdopt._core.kernels import Scalar
 from torch_pdopt._core.pairwise.rule import Coefficients, Rule
 from torch_pdopt._core.pairwise.scalars import RowGroups
 from torch_pdopt._core.pairwise.signal import SignalMeter
 from torch_pdopt._core.pairwise.tables import Tables
+from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._flat import FlatLayout, Packing
 from torch_pdopt.compress._rows import RowScratch
@@ -77,6 +78,7 @@ class BucketContext:
         self.rule = rule
         self.is_shared = is_shared
         self.compiled = compiled
+        self._group_numbers = list(dict.fromkeys(bucket.groups))
         self.preconditioner = Preconditioner(bucket, deflation, compiled)
         self.row_scratch = RowScratch(bucket.dtype, bucket.device, bucket.longest // _device.ROW)
         self.traded = bucket.buffers[rule.traded] if is_shared and rule.traded else None
@@ -90,6 +92,17 @@ class BucketContext:
         for block, rows in self.row_groups.items():
             if len(rows.groups) == 1:
                 self.row_groups[block] = alone.setdefault(rows.groups[0], rows)
+
+    def plan(self, groups: list[dict[str, Any]], step: int) -> StepPlan:
+        """Read the settings of the bucket's groups for that step."""
+        age = step - self.bucket.joined
+        coefficients = {
+            number: self.rule.coefficients(Settings(groups[number], age))
+            for number in self._group_numbers
+        }
+        first = groups[self.bucket.group]  # These settings are alike in all groups of a bucket.
+        centering = Preconditioning.of(first).centering
+        return StepPlan(coefficients, centering, first["maximize"], self.learns(step))
 
     def learns(self, step: int) -> bool:
         """Whether deflation learns in that step, whose rounds then carry the sketch."""

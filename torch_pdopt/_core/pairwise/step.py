@@ -16,25 +16,27 @@ from torch_pdopt._core.settings import Settings
 from torch_pdopt._flat import Gradients
 from torch_pdopt._profiling import span
 
+ProxStep = Callable[[Any, list[BucketContext], Coefficients], None]
+"""Applies a group's proximal operator to that group's buckets."""
+
 
 class Step:
     """Call ``advance`` until no chunk is waiting, and then ``finish``.
 
     Args:
-        rounds: the numbers of the rounds that follow this step.
         chunks: in the order that all ranks share.
     """
 
     def __init__(
         self,
         number: int,
-        rounds: range,
         chunks: Sequence[Chunk],
         groups: list[dict[str, Any]],
         plans: Plans,
         exchange: Exchange,
-        take_prox_step: Callable[[Any, list[BucketContext], Coefficients], None],
+        take_prox_step: ProxStep,
     ) -> None:
+        rounds = exchange.schedule.rounds_after(number)
         self._take_prox_step = take_prox_step
         self.waiting = deque(chunks)
         self.has_advanced = False
@@ -43,7 +45,9 @@ class Step:
         self._groups = groups
         self._plans = plans
         self._exchange = exchange
-        self._coefficients = {n: c for plan in plans.values() for n, c in plan.coefficients.items()}
+        self._coefficients: dict[int, Coefficients] = {}
+        for plan in plans.values():
+            self._coefficients.update(plan.coefficients)
         self._proposals = [0.0] * len(groups)
         for group, coefficients in self._coefficients.items():
             self._proposals[group] = coefficients.dual_step
@@ -136,17 +140,18 @@ def apply_early(exchange: Exchange, plans: Plans, steps_taken: int) -> None:
         sent.finish()
 
 
-def prox_without_padding(prox: Any, contexts: list[BucketContext], step_size: float) -> None:
+def prox_without_padding(prox: Any, contexts: list[BucketContext], now: Coefficients) -> None:
     """A group with a proximal operator has its buckets to itself. It must not see their padding."""
     buckets = [context.bucket for context in contexts]
     if is_elementwise(prox):
-        for bucket, block in ((each, block) for each in buckets for block in each.blocks):
-            prox.apply_(bucket.open(block).view(-1)[: block.used], step_size)
-            bucket.commit(block)
+        for bucket in buckets:
+            for block in bucket.blocks:
+                prox.apply_(bucket.open(block).view(-1)[: block.used], now.prox_step)
+                bucket.commit(block)
         return
     layouts, flats = zip(*(context.unpadded for context in contexts), strict=True)
     held = [tensor for bucket in buckets for tensor in bucket.held()]
     views = [v for layout, flat in zip(layouts, flats, strict=True) for v in layout.views(flat)]
     _device.copy_each(views, held)
-    apply_prox(prox, layouts, list(flats), step_size)
+    apply_prox(prox, layouts, list(flats), now.prox_step)
     _device.copy_each(held, views)

@@ -1,6 +1,7 @@
 """The base class of the methods that run on a star, whose centre is rank 0."""
 
 import numbers
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal, Unpack
 
@@ -76,9 +77,9 @@ class StarOptimizer(DecentralizedOptimizer):
         for group in (self.defaults, *self.param_groups):
             group["lr"] = derived if group["lr"] is None else group["lr"]
 
+    @abstractmethod
     def _derive_step_size(self) -> float | None:
         """The theory's ``β``, if ``self._constants`` allow one."""
-        raise NotImplementedError
 
     def _configure(self, probabilities: Any = None, g0: Callable[[], Tensor] | None = None) -> None:
         size = self._transport.world_size

@@ -1,5 +1,6 @@
 """Sorts the parameters into buckets, and notices what the user does to them and to their state."""
 
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable
 from typing import Any, ClassVar
@@ -18,13 +19,15 @@ from torch_pdopt._transport import Transport
 
 Members = list[list[Tensor]]
 """For each group, the parameters that the optimizer trains."""
+Arrangement = list[tuple[list[Tensor], Packing]]
+"""For each bucket, its parameters and how they are cut into blocks."""
 
 
 def _same(first: Members, second: Members) -> bool:
     return [list(map(id, params)) for params in first] == [list(map(id, p)) for p in second]
 
 
-class BucketedOptimizer(Optimizer):
+class BucketedOptimizer(Optimizer, ABC):
     """Keeps the buckets true to ``param_groups`` and ``state``, which are the user's to change.
 
     Only a step looks at ``requires_grad``. Everything else goes by the members that it last saw.
@@ -37,45 +40,45 @@ class BucketedOptimizer(Optimizer):
     _loaded_extras: dict[str, Any] | None = None
     """Kept until the next step, in case the state was loaded while some parameters were frozen."""
 
-    def synchronize(self) -> None:
-        raise NotImplementedError
-
-    # What a family of methods fills in.
-
-    def _reset_group(self, group: dict[str, Any]) -> None:
-        """Forget what the group remembers of past steps."""
+    # Hooks, in the order in which a step calls them when it finds that something has changed.
 
     def _kind_of_group(self, number: int, group: dict[str, Any]) -> Hashable:
         """Groups of one kind share buckets. If a group's kind changes, they are laid out anew."""
         return number
 
-    def _set_apart(self) -> Collection[Tensor]:
-        """The parameters that must not share a bucket with the rest of their group."""
-        return ()
+    @abstractmethod
+    def synchronize(self) -> None:
+        """Wait for the messages in flight."""
 
-    def _packing(self, params: list[Tensor], group: dict[str, Any]) -> Packing:
-        return Packing(_device.block_size(params[0].device))
+    def _finish_rounds(self, leaving: Collection[Tensor]) -> None:
+        """All ranks are about to change what they train. ``leaving`` must keep their values."""
 
-    def _in_order_of_layers(self, params: list[Tensor]) -> list[Tensor]:
-        return params
+    def _reset_group(self, group: dict[str, Any]) -> None:
+        """Forget what the group remembers of past steps."""
+
+    @abstractmethod
+    def _save_extras(self) -> dict[str, Any]:
+        """State that belongs to no parameter."""
+
+    def _release(self) -> None:
+        """Let go of the old buckets, so that a load does not hold two states on the device."""
+
+    def _arrange(self) -> Arrangement:
+        """Divide the trainable parameters among the new buckets."""
+        return [
+            (params, Packing(_device.block_size(params[0].device)))
+            for params in self._split_by_kind(self._trainable)
+        ]
 
     def _peers(self) -> list[int]:
         """The ranks that this one's steps talk to."""
         return []
 
-    def _finish_rounds(self, leaving: Collection[Tensor]) -> None:
-        """All ranks are about to change what they train. ``leaving`` must keep their values."""
-
-    def _release(self) -> None:
-        """Let go of the old buckets, so that a load does not hold two states on the device."""
-
+    @abstractmethod
     def _allocate(self) -> None:
-        """Set up buffers for new buckets."""
+        """Set up buffers for the new buckets."""
 
-    def _save_extras(self) -> dict[str, Any]:
-        """State that belongs to no parameter."""
-        return {}
-
+    @abstractmethod
     def _load_extras(self, extras: dict[str, Any] | None) -> None:
         """The reverse of ``_save_extras``; ``None`` on a restart."""
 
@@ -131,22 +134,30 @@ class BucketedOptimizer(Optimizer):
             self._finish_rounds(set(self._trainable).difference(*members))
         for bucket in self._buckets:
             bucket.restore_replicas(self.state)
+        was_cleared = self._restart_cleared_state()
+        description = self._description
+        extras = self._save_extras()
+        self._lay_out(members)
+        if was_cleared:
+            return
+        neighbors_see_no_change = same_members and description == self._description
+        if neighbors_see_no_change:
+            self._load_extras(extras)
+        elif self._loaded_extras is not None:
+            self._load_extras(self._loaded_extras)
+
+    def _restart_cleared_state(self) -> bool:
+        """Start afresh wherever the user has emptied ``self.state``. Returns whether they have."""
         cleared = {p for p in self._trainable if "joined" not in self.state.get(p, ())}
-        if cleared and len(cleared) == len(self._trainable):
-            self._steps_before_reset = self._steps_before_reset + self._steps
+        if not cleared:
+            return False
+        if len(cleared) == len(self._trainable):
+            self._steps_before_reset += self._steps
             self._steps = 0
         for group, params in zip(self.param_groups, self._members, strict=False):
             if params and cleared.issuperset(params):
                 self._reset_group(group)
-        description = self._description
-        extras = self._save_extras()
-        self._lay_out(members)
-        if cleared:
-            return
-        if same_members and description == self._description:  # nothing that the neighbours know
-            self._load_extras(extras)
-        elif self._loaded_extras is not None:
-            self._load_extras(self._loaded_extras)
+        return True
 
     def _check_changes(self) -> None:
         inspection.check_parameters(self.param_groups, self._takes_shards)
@@ -167,24 +178,31 @@ class BucketedOptimizer(Optimizer):
         self._trainable = [param for params in members for param in params]
         self._description = inspection.describe_parameters(self.param_groups, members)
         self._kinds = self._kinds_of_groups()
-        self._apart = set(self._set_apart())
-        group_of = {param: number for number, params in enumerate(members) for param in params}
-        ordered = self._in_order_of_layers(self._trainable)
-        self._places = {param: place for place, param in enumerate(ordered)}
-        kinds: dict[tuple[Any, ...], list[Tensor]] = defaultdict(list)
-        for param in ordered:
-            joined = self.state.setdefault(param, {}).setdefault("joined", self._steps)
-            kind = self._kinds[group_of[param]], param in self._apart
-            kinds[kind, param.dtype, param.device, joined].append(param)
+        self._group_of = {param: number for number, each in enumerate(members) for param in each}
+        for param in self._trainable:
+            self.state.setdefault(param, {}).setdefault("joined", self._steps)
         for param in self.state.keys() - set(self._trainable):
-            entry = self.state[param]  # keep it for later, but not the old buffers that it views
+            entry = self.state[param]  # Keep it for later, but not the old buffers that it views.
             entry.update({k: v.clone() for k, v in entry.items() if isinstance(v, Tensor)})
         self._buckets: list[Bucket] = []
         self._release()
-        for params in kinds.values():
-            groups = [group_of[param] for param in params]
-            packing = self._packing(params, self.param_groups[groups[0]])
+        for params, packing in self._arrange():
+            groups = [self._group_of[param] for param in params]
             self._buckets.append(Bucket(params, groups, self.state, packing))
         for bucket in self._shared_buckets():
             self._transport.prepare(bucket.device, self._peers())
         self._allocate()
+
+    def _split_by_kind(
+        self, params: list[Tensor], apart: Collection[Tensor] = ()
+    ) -> list[list[Tensor]]:
+        """The parameters that can share a bucket. Those in ``apart`` share with no others."""
+        by_kind: dict[Hashable, list[Tensor]] = defaultdict(list)
+        for param in params:
+            kind_of_group = self._kinds[self._group_of[param]]
+            joined = self.state[param]["joined"]
+            by_kind[kind_of_group, param in apart, param.dtype, param.device, joined].append(param)
+        return list(by_kind.values())
+
+    def _group_with(self, param: Tensor) -> dict[str, Any]:
+        return self.param_groups[self._group_of[param]]
