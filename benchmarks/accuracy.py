@@ -18,12 +18,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-import plots
-import records
 import torch
-from table import Run
-from tables import TABLES
-from timings import front_page
+from harness import plots, records
+from harness.accuracy_rows import TABLES
+from harness.table import Run
+from harness.timing_rows import front_page
 
 _KEPT = ("worst_accuracy", "worst_test_loss", "bytes_sent")
 _OF_A_CURVE = ("step", "bytes_sent", "worst_accuracy")

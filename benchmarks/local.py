@@ -7,9 +7,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import meters
 import torch
-import traffic
+from harness import meters, traffic
 from torch_pdopt.recipes._training.gpt import Transformer
 from torchvision.models import resnet18, resnet50
 

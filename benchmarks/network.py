@@ -17,13 +17,10 @@ import time
 from pathlib import Path
 from typing import Any
 
-import meters
-import namespaces
-import records
-import timings
 import torch
 import torch.distributed as dist
-from contenders import CIFAR_ROWS, CONTENDERS, DEEP, RACERS, RIVALS, USUAL, Trainer
+from harness import meters, namespaces, records, timing_rows
+from harness.contenders import CIFAR_ROWS, CONTENDERS, DEEP, RACERS, RIVALS, USUAL, Trainer
 from torch import nn
 from torch_pdopt.recipes._training import resnets
 from torch_pdopt.recipes._training.gpt import Transformer
@@ -176,7 +173,7 @@ def work(args: argparse.Namespace) -> None:
                 }
                 for name, row in results["steps"].items()
             }
-            records.append(timings.command(args.table, args.link), 0, medians)
+            records.append(timing_rows.command(args.table, args.link), 0, medians)
 
 
 def print_tables(link: str, results: dict[str, Results]) -> None:
@@ -256,9 +253,9 @@ def main() -> None:
     add("--patience", type=float, default=240, help="seconds allowed in the race; default: 240")
     add("--output", type=Path, default="results", help="default: results")
     add("--link", default="cluster", help=argparse.SUPPRESS)
-    add("--table", choices=timings.TIMINGS, help="a table of the manual; adds to records.jsonl")
+    add("--table", choices=timing_rows.TIMINGS, help="a table of the manual; adds to records.jsonl")
     if name := parser.parse_args().table:
-        timing = timings.TIMINGS[name]
+        timing = timing_rows.TIMINGS[name]
         preset = {"links": [*timing.links.values()], "only": [*timing.rows.values()]}
         parser.set_defaults(**vars(parser.parse_args(timing.flags.split())) | preset)
     args = parser.parse_args()
@@ -272,11 +269,11 @@ def main() -> None:
             launch(args, link)
     except OSError as error:
         sys.exit(f"error: {error}. Limited links need root and iproute2; otherwise use torchrun")
-    import plots  # only here, so that the ranks need no matplotlib
+    from harness import plots  # only here, so that the ranks need no matplotlib
 
     plots.step_times(args.output, args.links)
     if args.table:
-        print(timings.timing_markdown(args.table, records.read()))
+        print(timing_rows.timing_markdown(args.table, records.read()))
     if args.data and "100mbit" in args.links:
         plots.race(args.output)
 

@@ -12,7 +12,7 @@ from typing import Any
 from unittest.mock import patch
 
 import torch
-from table import markdown
+from harness.table import markdown
 
 import torch_pdopt as pdopt
 from torch_pdopt._transport.in_process import InProcessTransport

@@ -1,4 +1,4 @@
-"""Train one task of ``tasks.py`` on simulated ranks, and print the worst rank's test loss.
+"""Train one task of ``harness/tasks.py`` on simulated ranks, and print the worst rank's test loss.
 
 python benchmarks/train_task.py --task bytes --method ring --seed 1
 """
@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from diloco import DiLoCo
-from tasks import TASKS
+from harness.diloco import DiLoCo
+from harness.tasks import TASKS
 from torch import nn
 from torch_pdopt.recipes._training.all_reduce import reduce_with_hook
 from torch_pdopt.recipes._training.optimizers import parse_compressor

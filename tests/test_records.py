@@ -9,7 +9,7 @@ from support.launch import ROOT
 @pytest.fixture
 def benchmarks(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    records, timings = map(importlib.import_module, ("records", "timings"))
+    records, timings = map(importlib.import_module, ("harness.records", "harness.timing_rows"))
     return records.read(), timings
 
 

@@ -5,7 +5,7 @@ import statistics
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
-from records import Result
+from harness.records import Result
 
 
 class Run(NamedTuple):

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from matplotlib import colormaps
 from matplotlib.figure import Figure
-from records import Result
-from table import Table
+
+from harness.records import Result
+from harness.table import Table
 
 
 def step_times(directory: Path, links: list[str]) -> None:

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from records import Result
-from table import markdown
-from tables import TABLES
+from harness.accuracy_rows import TABLES
+from harness.records import Result
+from harness.table import markdown
 
 
 class Timing(NamedTuple):

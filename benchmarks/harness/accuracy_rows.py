@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from table import Table
+from harness.table import Table
 
 _CIFAR, _MNIST, _LANGUAGE = (
     f"-m torch_pdopt.recipes.{name}" for name in ("cifar", "mnist", "language")

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-PATH = Path(__file__).with_name("records.jsonl")
+PATH = Path(__file__).parents[1] / "records.jsonl"
 Result = dict[str, Any]
 
 

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import torch
-from tables import TABLES
 from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 from torch.nn.parallel import DistributedDataParallel
@@ -17,6 +16,7 @@ from torch_pdopt.recipes._training.all_reduce import replicated
 from torch_pdopt.recipes._training.resolve import resolve
 
 import torch_pdopt as pdopt
+from harness.accuracy_rows import TABLES
 from torch_pdopt.compress import Quantize, TopK
 
 SETTINGS: dict[str, Any] = {"lr": 0.05, "momentum": 0.9}
