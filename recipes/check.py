@@ -3,13 +3,16 @@
     torchrun --nproc-per-node 4 -m torch_pdopt.recipes.check
 
 A few steps of each kind of optimizer are compared with a simulation on rank 0's CPU. The exit
-status is 1 if anything differs.
+status is 1 if anything differs. The block at the end is for pasting into a bug report.
 """
 
+import platform
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,6 +21,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch_pdopt.recipes._command import Parser, one_line_errors, positive_number
 from torch_pdopt.recipes._training.all_reduce import AllReduce
+from torch_pdopt.recipes.quasi_global import QuasiGlobalMomentum
 
 import torch_pdopt as pdopt
 
@@ -25,6 +29,9 @@ _STEPS = 8
 _gather = partial(pdopt.agents.gather, data_only=True)
 _sgd = partial(pdopt.PairwiseSGD, lr=0.05, momentum=0.9)
 _adamw = partial(pdopt.PairwiseAdamW, lr=0.003, eps=1e-4, deflation=4)
+_sppdm = partial(pdopt.SPPDM, lr=0.03)
+_FOUR_BITS = pdopt.compress.Quantize(4)
+_L1 = pdopt.prox.L1(0.01)
 
 
 class _HookedSGD(torch.optim.SGD):
@@ -38,6 +45,14 @@ class _HookedSGD(torch.optim.SGD):
         ranks.stats.bits = 8  # A GPU draws other random numbers than the simulation does.
 
 
+class _OnNeighbors(QuasiGlobalMomentum):
+    def __init__(self, params: Any, model: nn.Module, timeout: float | None = None) -> None:
+        super().__init__(params, lr=0.05, timeout=timeout)
+
+    def close(self) -> None:
+        """It leaves nothing in flight."""
+
+
 class Case(NamedTuple):
     method: Callable[..., Any]
     options: dict[str, Any]
@@ -45,16 +60,28 @@ class Case(NamedTuple):
     dtype: torch.dtype = torch.float32
     stance: Any = "default"
     resumes: bool = False
+    exports: bool = False
+    """Whether to compare the model that ``averaged()`` shows, and not each rank's own."""
 
 
 CASES = {
+    "SPPDM": Case(partial(_sppdm, compressor=_FOUR_BITS), {}),
+    "overlap=False": Case(partial(_sppdm, overlap=False), {}, resumes=True),
+    "CompressedPD": Case(partial(pdopt.CompressedPD, lr=0.03, compressor=_FOUR_BITS), {}),
+    "ProxGPDA, failing links": Case(
+        partial(pdopt.ProxGPDA, lr=0.1, links=pdopt.topology.FailingLinks(0.2)), {}
+    ),
+    "prox and its export": Case(partial(_sppdm, prox=_L1), {}, exports=True),
+    "prox in Adam's metric": Case(
+        partial(_adamw, deflation=0, centering=0, prox=_L1, decoupled_prox=False), {}
+    ),
+    "Neighbors": Case(_OnNeighbors, {}),
     "PairwiseSGD": Case(_sgd, {}),
     "PairwiseAdamW": Case(_adamw, {}),
     'topology="all"': Case(partial(_adamw, topology="all"), {}),
     "delay": Case(partial(_adamw, interval=2, delay=1), {}, resumes=True),
     'delay, topology="all"': Case(partial(_sgd, topology="all", interval=2, delay=2), {}),
     "DDP hook": Case(_HookedSGD, {}),
-    "SPPDM": Case(partial(pdopt.SPPDM, lr=0.03, compressor=pdopt.compress.Quantize(4)), {}),
     "NESTTG": Case(partial(pdopt.NESTTG, lr=0.05), {}),
     "in backward": Case(_adamw, {"step_in_backward": True}),
     "bfloat16": Case(_sgd, {}, torch.bfloat16),
@@ -103,7 +130,8 @@ def _movement(case: Case, device: str, rank: int, **options: Any) -> list[float]
             pdopt.load_checkpoint(directory, model, optimizer)
     _take_steps(model, optimizer, inputs, _STEPS // 2)
     optimizer.close()
-    return (weights() - start).tolist()
+    with optimizer.averaged() if case.exports else nullcontext():
+        return (weights() - start).tolist()
 
 
 def compare(case: Case, device: str, timeout: float) -> tuple[bool, str]:
@@ -155,6 +183,33 @@ def measure(device: str) -> list[str]:
     ]
 
 
+def _describe_rank(device: str) -> str:
+    """Its software and its device, and nothing that identifies the host."""
+    versions = [
+        f"torch_pdopt {pdopt.__version__}",
+        f"torch {torch.__version__}",
+        f"Python {platform.python_version()}",
+        f"{platform.system()} {platform.machine()}",
+    ]
+    if device == "cpu":
+        return f"cpu ({', '.join(versions)})"
+    versions.append(f"CUDA {torch.version.cuda}")
+    if dist.is_nccl_available():
+        versions.append(f"NCCL {'.'.join(map(str, torch.cuda.nccl.version()))}")
+    return f"{torch.cuda.get_device_name()} ({', '.join(versions)})"
+
+
+def describe_job(device: str) -> list[str]:
+    size = pdopt.agents.world_size()
+    backend = dist.get_backend_config() if size > 1 else "no backend; use torchrun"
+    kinds = Counter(_gather(_describe_rank(device)))
+    return [f"{size} ranks, {backend}", *(f"{count} on {kind}" for kind, count in kinds.items())]
+
+
+def _as_block(lines: list[str]) -> str:
+    return "\n".join(["", "For a bug report:", "```text", *lines, "```"])
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = Parser("check", __doc__)
     add = parser.add_argument
@@ -167,19 +222,23 @@ def main(argv: Sequence[str] | None = None) -> None:
     with one_line_errors(pdopt.PeerError):
         rank, size = pdopt.agents.rank(), pdopt.agents.world_size()
         device = "cuda" if torch.cuda.is_available() else "cpu"
-        say: Any = partial(print, flush=True) if rank == 0 else lambda *_: None
-        backend = dist.get_backend_config() if size > 1 else "no backend; use torchrun"
-        say(f"{size} ranks on {device}, torch {torch.__version__}, {backend}")
-        for name in (name for name in CASES if name not in args.skip):
+        lines = describe_job(device)
+        for name in CASES:
+            if name in args.skip:
+                lines.append(f"skipped {name}")
+                continue
+            if rank == 0:  # Should a case hang, this line names it.
+                print(f"checking {name}", flush=True)
             try:
                 passed, detail = compare(CASES[name], device, args.timeout)
-            except Exception as error:  # the ranks may now be out of step, so stop
-                sys.exit(f"FAILED  {name}, on rank {rank}: {error!r}")
+            except Exception as error:  # The ranks may now be out of step, so stop.
+                sys.exit(_as_block([*lines, f"FAILED  {name}, on rank {rank}: {error!r}"]))
             failures += not passed
-            say(f"{'passed' if passed else 'FAILED'}  {name}: {detail}")
+            lines.append(f"{'passed' if passed else 'FAILED'}  {name}: {detail}")
         if size > 1 and "timing" not in args.skip:
-            for line in measure(device):
-                say(line)
+            lines += measure(device)
+        if rank == 0:
+            print(_as_block(lines), flush=True)
     if failures:
         sys.exit(1)
 
