@@ -1,6 +1,7 @@
 """What a rank costs by itself, on one CPU thread: update, traffic, groups, memory and more."""
 
 import argparse
+import itertools
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -9,6 +10,7 @@ from typing import Any
 
 import torch
 from harness import meters, traffic
+from torch_pdopt.recipes._training import resnets
 from torch_pdopt.recipes._training.gpt import Transformer
 from torchvision.models import resnet18, resnet50
 
@@ -174,6 +176,28 @@ def memory() -> None:
     print(footprint(pdopt.PDAdam))
 
 
+def memory_format() -> None:
+    """A forward and backward pass of the cifar recipe's default model and batch."""
+
+    def one_pass(side: int, layout: torch.memory_format, bfloat16: bool) -> Callable[[], None]:
+        model: Any = resnets.MODELS["resnet20"](10, resnets.NORMS["group"])
+        model.to(memory_format=layout)
+        images = torch.randn(32, 3, side, side).contiguous(memory_format=layout)
+
+        def run() -> None:
+            with torch.autocast("cpu", torch.bfloat16, enabled=bfloat16):
+                loss = model(images).square().mean()
+            loss.backward()
+
+        return run
+
+    for side, bfloat16 in itertools.product((16, 32), (False, True)):
+        layouts = torch.contiguous_format, torch.channels_last
+        times = medians({str(layout): one_pass(side, layout, bfloat16) for layout in layouts})
+        spent = ", ".join(f"{name} {value:.0f} ms" for name, value in times.items())
+        print(f"{side} px, {'bfloat16' if bfloat16 else 'float32'}: {spent}")
+
+
 def oracle() -> None:
     def compare(name: str, size: int, function: Callable[[torch.Tensor], torch.Tensor]) -> None:
         x = torch.ones(size, requires_grad=True)
@@ -220,7 +244,7 @@ def soak() -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (update, gpu_path, groups, codec, memory, oracle, graphs, soak)
+        for part in (update, gpu_path, groups, codec, memory, memory_format, oracle, graphs, soak)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

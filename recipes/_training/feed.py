@@ -35,6 +35,8 @@ class Task:
     feed: Callable[[argparse.Namespace, torch.device], Feed]
     notes: Sequence[str] = ()
     """Such as better flags, if those given are known to train badly."""
+    export: Callable[[], None] | None = None
+    """Rank 0 calls it after the last step, while the model holds the mean."""
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,15 @@ def indices_on(device: torch.device, indices: list[int]) -> Tensor:
     return torch.tensor(indices, pin_memory=device.type == "cuda").to(device, non_blocking=True)
 
 
-def memory_format(device: torch.device) -> torch.memory_format:
-    """``channels_last`` suits a GPU's convolutions, but on a CPU it slows these small ResNets."""
-    return torch.channels_last if device.type == "cuda" else torch.contiguous_format
+def memory_format(args: argparse.Namespace, device: torch.device) -> torch.memory_format:
+    """On a CPU, ``channels_last`` pays for images of 32 px, but not for smaller ones.
+
+    ``benchmarks/local.py --only memory_format`` measures that.
+    """
+    pays_on_a_cpu = getattr(args, "image_size", 0) >= 32
+    if device.type == "cuda" or pays_on_a_cpu:
+        return torch.channels_last
+    return torch.contiguous_format
 
 
 def _crop_and_flip(images: Tensor) -> Tensor:
@@ -93,7 +101,7 @@ class ImageFeed:
             255 * torch.tensor([data.mean, data.std], device=device)[..., None, None]
         )
         self._augment = data.augment
-        self._memory_format = memory_format(device)
+        self._memory_format = memory_format(args, device)
 
     def _normalise(self, images: Tensor) -> Tensor:
         return ((images - self._mean) / self._std).contiguous(memory_format=self._memory_format)

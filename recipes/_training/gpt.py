@@ -1,5 +1,7 @@
 """Small causal transformers. Each gives the next tokens' logits, ``(batch, places, tokens)``."""
 
+from types import ModuleType
+
 import torch
 from torch import Tensor, nn
 
@@ -44,7 +46,9 @@ class Transformer(nn.Module):
         return self.head(self.blocks(self.embedding(tokens) + self.places(places)))
 
 
-class _Logits(nn.Module):
+class Logits(nn.Module):
+    """A model of Transformers, called as ours is."""
+
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
         self.model = model
@@ -53,15 +57,20 @@ class _Logits(nn.Module):
         return self.model(tokens, use_cache=False).logits
 
 
+def import_transformers(needed_by: str) -> ModuleType:
+    try:
+        import transformers
+    except ImportError:
+        raise ValueError(f"{needed_by} needs it installed: pip install transformers") from None
+    return transformers
+
+
 def build(name: str, width: int, layers: int, context: int, tokens: int) -> nn.Module:
     if width % 16:
         raise ValueError(f"--width must be a multiple of 16, got {width}")
     if name == "gpt":
         return Transformer(width, layers, context, tokens)
-    try:
-        import transformers
-    except ImportError:
-        raise ValueError(f"--model {name} needs it installed: pip install transformers") from None
+    transformers = import_transformers(f"--model {name}")
     own: dict[str, dict[str, float]] = {
         "gpt2": dict.fromkeys(["resid_pdrop", "embd_pdrop", "attn_pdrop"], 0.0),
         "llama": {"intermediate_size": width * 8 // 3},
@@ -77,4 +86,4 @@ def build(name: str, width: int, layers: int, context: int, tokens: int) -> nn.M
         eos_token_id=0,
         **own[name],
     )
-    return _Logits(transformers.AutoModelForCausalLM.from_config(config))
+    return Logits(transformers.AutoModelForCausalLM.from_config(config))

@@ -51,9 +51,11 @@ class Run:
         self.check()
         task = build(args)
         notes.show([*notes.about_flags(args), *task.notes])
-        self.model: nn.Module = task.model.to(self.device, memory_format=memory_format(self.device))  # type: ignore[call-overload]
+        layout = memory_format(args, self.device)
+        self.model: nn.Module = task.model.to(self.device, memory_format=layout)  # type: ignore[call-overload]
         # Before the images are decoded, as the optimizer may refuse its settings.
         self.forward, self.optimizer, self.ranks = optimizers.build(args, self.model)
+        self.export = task.export
         self.feed = task.feed(args, self.device)
         self.loss_weight = self.feed.loss_weight if args.weight_by_size else 1.0
         self.neighbors: list[pdopt.agents.Neighbors] = getattr(self.ranks, "neighbors", [])
@@ -289,6 +291,12 @@ class Run:
         if report:
             report.write(self.history[-1])
 
+    def export_mean_model(self) -> None:
+        export = self.export
+        if export is not None:
+            with self.ranks.averaged(self.model):
+                on_all_ranks(lambda: export() if self.rank == 0 else None)
+
     def take_steps(self, report: Report | None, request: StopRequest) -> int:
         args = self.args
         schedule = self.schedule
@@ -310,6 +318,8 @@ class Run:
                     request.stop_waiting()
                 if stop or overdue or schedule.due(args.checkpoint_every):
                     self.save_and_prune()
+        if schedule.finished:
+            self.export_mean_model()
         self.ranks.close()
         gather(None)  # torchrun kills the rest when one exits, so wait for all saves
         return 0 if schedule.finished else stop

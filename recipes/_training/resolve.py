@@ -19,7 +19,7 @@ from torch_pdopt.recipes._training.datasets import gather, on_all_ranks
 import torch_pdopt as pdopt
 
 _NO_PART_OF_A_RESULT = {
-    *("seed", "simulate", "timeout", "metrics", "tensorboard"),
+    *("seed", "simulate", "timeout", "metrics", "tensorboard", "save_pretrained"),
     *("checkpoint_dir", "checkpoint_every", "checkpoint_minutes"),
 }
 _LARGEST_STEP_FIRST = 1.33  # Just under 4/3, which is stable on every graph.

@@ -3,7 +3,7 @@
 import argparse
 from typing import Any, NamedTuple
 
-from torch_pdopt.recipes._training.optimizers import ALL_REDUCE
+from torch_pdopt.recipes._training.optimizers import ALL_REDUCE, is_adam
 
 Flags = dict[str, Any]
 """Values by the names that they have in the parsed arguments."""
@@ -107,13 +107,23 @@ def _row(args: argparse.Namespace) -> Row:
     return Row(table[plain].default)
 
 
+def _is_fine_tuning(args: argparse.Namespace) -> bool:
+    return bool(getattr(args, "pretrained", None))
+
+
 def default(args: argparse.Namespace) -> Flags:
+    flags = dict(_row(args).default)
     # Each rank's BatchNorm would learn the statistics of its own few classes.
-    needs_group_norm = args.recipe == "cifar" and args.partition != "iid"
-    return _row(args).default | ({"norm": "group"} if needs_group_norm else {})
+    if args.recipe == "cifar" and args.partition != "iid":
+        flags["norm"] = "group"
+    if _is_fine_tuning(args):  # A rate for a new model would undo what this one has learnt.
+        flags["lr"] = 1e-4 if is_adam(args.optimizer) else flags.get("lr", 0.2) / 200
+    return flags
 
 
 def tuned(args: argparse.Namespace) -> Flags:
+    if not is_tuned(args):
+        return {}
     is_compressed = args.compressor not in (None, "none")
     flags = dict(_row(args).tuned or {})
     for exchange in (args.topology, "compressed" if is_compressed else "whole"):
@@ -124,4 +134,4 @@ def tuned(args: argparse.Namespace) -> Flags:
 
 
 def is_tuned(args: argparse.Namespace) -> bool:
-    return _row(args).tuned is not None
+    return _row(args).tuned is not None and not _is_fine_tuning(args)

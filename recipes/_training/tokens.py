@@ -6,6 +6,7 @@ import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
@@ -20,9 +21,16 @@ _END = "<|end|>"
 FEWEST_TOKENS = 257  # the bytes, and the end of a file
 _HELD_OUT_RUN = 8  # windows in a row, so that a test window seldom continues a training one
 _TEST_WINDOWS = 512
-_TEST_BATCH = 32
+_TEST_TOKENS = 1024  # in a batch, whose logits take much memory with a large vocabulary
 _PIECE = 1 << 16
 _WORD_END = re.compile(r"(?<=\S)[ \n]")
+
+
+class Vocabulary(NamedTuple):
+    json: str
+    """A tokenizer, as ``tokenizer.json`` holds it."""
+    end: str
+    """What follows each file."""
 
 
 def _pieces(text: str) -> Iterator[str]:
@@ -35,9 +43,11 @@ def _pieces(text: str) -> Iterator[str]:
         start = stop
 
 
-def _encode(tokenizer: Tokenizer, texts: Texts) -> Tensor:
-    pieces = (piece for text in texts for piece in itertools.chain(_pieces(text), [_END]))
-    encoded = (tokenizer.encode_batch_fast([piece])[0].ids for piece in pieces)
+def _encode(tokenizer: Tokenizer, texts: Texts, end: str) -> Tensor:
+    pieces = (piece for text in texts for piece in itertools.chain(_pieces(text), [end]))
+    encoded = (
+        tokenizer.encode_batch_fast([piece], add_special_tokens=False)[0].ids for piece in pieces
+    )
     return torch.cat([torch.tensor(ids, dtype=torch.int32) for ids in encoded])
 
 
@@ -61,21 +71,22 @@ def _train_tokenizer(texts: Texts, size: int) -> str:
     return tokenizer.to_str()
 
 
-def shared_tokenizer(texts: Texts, size: int) -> str:
-    """Rank 0's byte-pair vocabulary, as JSON."""
+def shared_tokenizer(texts: Texts, size: int) -> Vocabulary:
+    """Rank 0's byte-pair vocabulary."""
     is_first = pdopt.agents.rank() == 0
-    return gather(on_all_ranks(lambda: _train_tokenizer(texts, size) if is_first else ""))[0]
+    own = on_all_ranks(lambda: _train_tokenizer(texts, size) if is_first else "")
+    return Vocabulary(gather(own)[0], _END)
 
 
 @functools.lru_cache(maxsize=1)  # simulated ranks share it
 def _windows(
-    sources: tuple[Texts, ...], vocabulary: str, length: int
+    sources: tuple[Texts, ...], vocabulary: Vocabulary, length: int
 ) -> list[tuple[Tensor, Tensor]]:
     """Each source's windows to train on, and the tenth that is held out."""
-    tokenizer = Tokenizer.from_str(vocabulary)
+    tokenizer = Tokenizer.from_str(vocabulary.json)
     splits = []
     for texts in sources:
-        tokens = _encode(tokenizer, texts)
+        tokens = _encode(tokenizer, texts, vocabulary.end)
         windows = tokens[: len(tokens) // length * length].view(-1, length)
         held_out = torch.arange(len(windows)) // _HELD_OUT_RUN % 10 == 9
         splits.append((windows[~held_out], windows[held_out]))
@@ -99,7 +110,7 @@ class TokenFeed:
     def __init__(
         self,
         sources: tuple[Texts, ...],
-        vocabulary: str,
+        vocabulary: Vocabulary,
         args: argparse.Namespace,
         device: torch.device,
     ) -> None:
@@ -121,21 +132,24 @@ class TokenFeed:
         self.steps_per_epoch = len(self._sampler)
         self.loss_weight = self._sampler.loss_weight
         order = torch.randperm(len(test), generator=torch.Generator().manual_seed(0))
+        self._test_batch = max(_TEST_TOKENS // args.context, 1)
         self._train = shares[rank].to(device)
         self._test = test[order[:_TEST_WINDOWS]].to(device)
         if args.checkpoint_dir and rank == 0:  # a checkpoint is of no use without it
             args.checkpoint_dir.mkdir(parents=True, exist_ok=True)
-            Path(args.checkpoint_dir, "tokenizer.json").write_text(vocabulary, encoding="utf-8")
+            Path(args.checkpoint_dir, "tokenizer.json").write_text(
+                vocabulary.json, encoding="utf-8"
+            )
 
     def training_batch(self, step: int) -> tuple[Tensor, Tensor]:
         windows = self._train[indices_on(self._train.device, self._sampler.batch(step))]
         return windows[:, :-1].long(), windows[:, 1:].long()
 
     def test_batches(self, which: slice) -> Iterator[tuple[Tensor, Tensor]]:
-        for windows in self._test[which].split(_TEST_BATCH):
+        for windows in self._test[which].split(self._test_batch):
             if len(windows):
                 yield windows[:, :-1].long(), windows[:, 1:].long()
 
     def whole_share(self) -> Iterator[tuple[Tensor, Tensor]]:
-        for windows in self._train.split(_TEST_BATCH):
+        for windows in self._train.split(self._test_batch):
             yield windows[:, :-1].long(), windows[:, 1:].long()

@@ -86,3 +86,43 @@ def test_a_long_text_is_tokenized_in_pieces_that_change_no_token(monkeypatch):
     monkeypatch.setattr(tokens, "_PIECE", 100)
     assert max(map(len, tokens._pieces(text + "x" * 1000))) == 400
     assert tokens._encode(tokenizer, (text,)).tolist() == tokenizer.encode(text + tokens._END).ids
+
+
+@pytest.fixture
+def tiny_model(corpus):
+    """The last record of a run that has written its model to ``tiny``."""
+    skip_without("transformers")
+    flags = f"{SMALL} --model gpt2 --simulate 2 --partition source --lr 0.02 --interval 7"
+    return records(f"{flags} --steps 30 --save-pretrained tiny")[-1]
+
+
+FINE_TUNE = "--pretrained tiny --context 8 --data prose.txt code --simulate 2 --partition source"
+
+
+def test_a_saved_model_is_the_mean_and_a_fine_tune_starts_from_it(tiny_model, capsys):
+    assert tiny_model["worst_test_loss"] - tiny_model["test_loss"] > 0.01
+    (untouched,) = records(f"{FINE_TUNE} --steps 1 --lr 0")
+    assert untouched["worst_test_loss"] == pytest.approx(tiny_model["test_loss"], abs=1e-5)
+    capsys.readouterr()
+    tuned = records(f"{FINE_TUNE} --steps 20 --save-pretrained tuned")[-1]
+    assert "--lr 0.0001" in capsys.readouterr().out
+    assert tuned["test_loss"] < tiny_model["test_loss"]
+    (again,) = records(f"{FINE_TUNE} --steps 1 --lr 0 --pretrained tuned")
+    assert again["test_loss"] == pytest.approx(tuned["test_loss"], abs=1e-5)
+
+
+def test_a_pretrained_model_that_cannot_serve_is_refused_in_one_line(tiny_model):
+    def refusal(flags):
+        with pytest.raises(SystemExit) as stop:
+            language.main(f"{flags} --steps 1".split())
+        assert "\n" not in stop.value.code
+        return stop.value.code
+
+    assert "drop --width" in refusal(f"{FINE_TUNE} --width 32")
+    assert "--context must be at most 8" in refusal(f"{FINE_TUNE} --context 9")
+    assert "code is no causal language model" in refusal(f"{FINE_TUNE} --pretrained code")
+    assert "not a directory" in refusal(f"{FINE_TUNE} --save-pretrained prose.txt")
+    assert "--save-pretrained needs" in refusal(f"{SMALL} --save-pretrained out")
+    for path in Path("tiny").glob("tokenizer*"):
+        path.unlink()
+    assert "with a tokenizer" in refusal(FINE_TUNE)
