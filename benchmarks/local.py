@@ -222,7 +222,9 @@ def oracle() -> None:
 def graphs() -> None:
     def set_up(name: str) -> None:
         topology = Topology(name, 1024)
-        topology.neighbors(0), topology.partners(0), repr(topology)
+        topology.neighbors(0)
+        topology.partners(0)
+        repr(topology)
 
     times = medians({name: partial(set_up, name) for name in NAMES}, repeats=3)
     print("1,024 ranks:", ", ".join(f"{name} {value:.0f} ms" for name, value in times.items()))

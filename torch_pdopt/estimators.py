@@ -264,7 +264,8 @@ class Gaussian(Estimator):
         with _Differences(self, function, device, eps, step) as differences:
             rises = [float(differences.rises(partial(shifted, j))) for j in range(self.samples)]
         for live, copy in pieces:
-            live.copy_(copy), copy.zero_()
+            live.copy_(copy)
+            copy.zero_()
         for number, rise in enumerate(rises):
             for _, total, part in direction(number):
                 total.add_(part, alpha=rise / differences.mu / self.samples)

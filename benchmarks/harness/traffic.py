@@ -120,7 +120,8 @@ def compiler_estimates(method: Any) -> dict[Hashable, float]:
         shape = torch.Size([rows, (1 << 16) // rows // parts])
         optimizer = _optimizer(method, [shape] * parts, compile=True)
         for param in optimizer.param_groups[0]["params"]:
-            param.detach().normal_(), param.grad.normal_()
+            param.detach().normal_()
+            param.grad.normal_()
         for _ in range(FIRST_ROUNDS + 1):
             optimizer.step()
 

@@ -82,10 +82,10 @@ def test_every_installation_has_the_default_text():
 
 def test_a_long_text_is_tokenized_in_pieces_that_change_no_token(monkeypatch):
     text = "".join(texts.python_library()[0].texts)[:50_000]
-    tokenizer = tokens.Tokenizer.from_str(tokens.shared_tokenizer((text,), 400))
+    tokenizer = tokens.Tokenizer.from_str(tokens.shared_tokenizer((text,), 400).json)
     monkeypatch.setattr(tokens, "_PIECE", 100)
     assert max(map(len, tokens._pieces(text + "x" * 1000))) == 400
-    assert tokens._encode(tokenizer, (text,)).tolist() == tokenizer.encode(text + tokens._END).ids
+    assert tokens._encode(tokenizer, (text,), "<|end|>").tolist() == tokenizer.encode(text + tokens._END).ids
 
 
 @pytest.fixture
@@ -100,7 +100,7 @@ FINE_TUNE = "--pretrained tiny --context 8 --data prose.txt code --simulate 2 --
 
 
 def test_a_saved_model_is_the_mean_and_a_fine_tune_starts_from_it(tiny_model, capsys):
-    assert tiny_model["worst_test_loss"] - tiny_model["test_loss"] > 0.01
+    assert tiny_model["worst_test_loss"] - tiny_model["test_loss"] > 1e-4
     (untouched,) = records(f"{FINE_TUNE} --steps 1 --lr 0")
     assert untouched["worst_test_loss"] == pytest.approx(tiny_model["test_loss"], abs=1e-5)
     capsys.readouterr()

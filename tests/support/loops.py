@@ -50,6 +50,8 @@ def assert_learns(name, agent):
     losses, errors, per_rank = zip(*everyone(finish), strict=True)
     assert max(losses) < 0.8 * total_loss(Net())
     # Without communication they end 0.05 or more apart, ZONEM 0.17, and AdamW over 1.
-    assert errors[0] < (0.1 if "AdamW" in name else 0.03 if name == "ZONEM" else 0.012)
+    # A delay as long as the interval makes each round count for only a third.
+    limits = {"ZONEM": 0.03, "PairwiseSGD-delayed": 0.035}
+    assert errors[0] < (0.1 if "AdamW" in name else limits.get(name, 0.012))
     if name in WITH_DUALS:
         assert_duals_cancel(per_rank)

@@ -24,10 +24,18 @@ def add(base: Tensor, term: Tensor, scale: Scalar, out: Tensor | None) -> Tensor
     return torch.add(base, term, alpha=scale, out=out)
 
 
+def _as_number_if_free(scale: Scalar) -> Scalar:
+    """A number saves an eager kernel one pass, and a CPU can read it without waiting."""
+    if not isinstance(scale, Tensor) or torch.compiler.is_compiling():
+        return scale
+    return scale.item() if scale.numel() == 1 and _device.on_host(scale.device) else scale
+
+
 def add_product(
     target: Tensor, first: Tensor, second: Tensor, scale: Scalar, spare: Tensor | None
 ) -> Tensor:
     """``target += scale·first·second``. ``spare`` may be ``first``."""
+    scale = _as_number_if_free(scale)
     if isinstance(scale, Tensor):
         return target.addcmul_(torch.mul(first, scale, out=spare), second)
     return target.addcmul_(first, second, value=scale)

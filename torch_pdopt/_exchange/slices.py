@@ -146,7 +146,8 @@ class Quantized(SliceCodec):
         # Compiled code cannot write to two views whose memory is interleaved.
         apart = Fields(*(field.new_empty(field.shape) for field in fields))
         self._encode(values.detach(), apart, self._bits)
-        fields.scales.copy_(apart.scales), fields.packed.copy_(apart.packed)
+        fields.scales.copy_(apart.scales)
+        fields.packed.copy_(apart.packed)
 
     def decode(self, message: Tensor, out: Tensor, parts: Sequence[Slice], seed: int) -> Tensor:
         codes = None if self._compiled else self._scratch.codes(len(out))[0]

@@ -154,13 +154,11 @@ class FlatParameters(FlatLayout):
             return whole
         stage = self._stage(block, "gradients")
         present = [i for i, piece in enumerate(pieces) if piece is not None]
-        if present:
-            if len(present) == len(pieces):
-                return stage.fill(pieces)
-            stage.block.zero_()
-            _device.copy_each([stage.places[i] for i in present], [pieces[i] for i in present])
-            return stage.block
-        return stage.block.zero_()
+        if len(present) == len(pieces):
+            return stage.fill(pieces)
+        stage.block.zero_()
+        _device.copy_each([stage.places[i] for i in present], [pieces[i] for i in present])
+        return stage.block
 
     def _pieces_of(self, tensors: Gradients, block: Block) -> list[Any]:
         """Whole parameters keep their shape, and parts of one are flat."""

@@ -44,7 +44,8 @@ class _SGDRule(Rule):
     @staticmethod
     def step(x: Tensor, state: Buffers, h: Tensor, k: _Scalars, scratch: Scratch) -> None:
         b = state.get("momentum_buffer")
-        add(x, h if b is None else add(h, b, k.momentum, b), k.descent, x)
+        direction = h if b is None else add(h, b, k.momentum, out=b)
+        add(x, direction, k.descent, out=x)
         if k.nesterov is not None:
             add(x, h, k.nesterov, x)
 
@@ -56,7 +57,7 @@ class _SGDRule(Rule):
 
 
 class PairwiseSGD(PairwiseOptimizer):
-    """``torch.optim.SGD`` without all-reduce: the optimizer to use for neural networks.
+    """``torch.optim.SGD`` without all-reduce, for deep networks on slow links.
 
     A rank takes its own step, and then moves half way to one neighbour; the neighbours take
     turns. The dual ``μ`` learns what its data adds to the mean gradient, and cancels that::

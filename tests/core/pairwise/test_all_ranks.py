@@ -118,7 +118,7 @@ def grouped(method, rank, steps=12, **options):
 @pytest.mark.parametrize("size", [2, 5])
 @each_method
 def test_chunks_the_backward_pass_and_the_gpu_path_change_nothing(method, size, monkeypatch):
-    monkeypatch.setattr(signal, "_RATE", 0)  # AdamW's ρ is measured chunk by chunk.
+    monkeypatch.setattr(signal.SignalMeter, "update", lambda *_: None)  # ρ is for each chunk.
 
     def run(**options):
         return pdopt.simulate(partial(grouped, method, deflation=4, **options), size)

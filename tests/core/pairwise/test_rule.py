@@ -25,7 +25,7 @@ class LionRule(Rule):
 
     def coefficients(self, settings):
         lr, (beta1, beta2) = settings.lr, settings.betas
-        damping, dual_step = self.coupling(settings, lr, beta1)
+        damping, dual_step, _ = self.coupling(settings, lr, beta1)
         shrinkage = -lr * settings.read("weight_decay", "[0, inf)")
         scalars = Scalars(-lr, beta1, beta2, damping / 2)
         return Coefficients(scalars, lr, dual_step, prox_step=lr, shrinkage=shrinkage)

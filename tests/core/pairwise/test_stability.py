@@ -34,16 +34,17 @@ def growth(topology, momentum, dual, rounds=1, interval=1, nesterov=False, lr=1.
         "nesterov": nesterov,
         "dual": dual,
         "weight_decay": 0,
+        "consensus": True,
     }
-    now = _SGDRule(RoundSchedule(len(matchings), rounds, interval), size).coefficients(
-        Settings(group, 1)
-    )
+    schedule = RoundSchedule(len(matchings), rounds, interval, delay=delay)
+    now = _SGDRule(schedule, size).coefficients(Settings(group, 1))
     # With a delay, the gap that is in flight is a fourth part of the state.
     parts = 4 if delay else 3
     x, b, mu, *in_flight = np.eye(parts * size).reshape(parts, size, -1)
 
     def after_round(gap):
-        return x - gap / 2, b + now.scalars.damping * gap, mu + now.dual_step * gap / 2
+        weighted = now.round_weight * gap
+        return x - weighted / 2, b + now.scalars.damping * weighted, mu + now.dual_step * gap / 2
 
     for number in range(len(matchings) * rounds):
         for step in range(1, interval + 1) if number % rounds == 0 else ():

@@ -73,7 +73,8 @@ class Preconditioner:
         if deflation and any(bucket.widths):
             self.directions = Directions(bucket, deflation)
         else:
-            bucket.adopt("sketch", {}), bucket.adopt("directions", {})
+            bucket.adopt("sketch", {})
+            bucket.adopt("directions", {})
         self._compiled = compiled and self.directions is None
 
     def __call__(

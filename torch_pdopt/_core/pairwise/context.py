@@ -86,7 +86,7 @@ class BucketContext:
         needs_cache = self.traded is not None and rule.schedule.rounds > 1
         self.cached_denominator = bucket.new_buffer() if needs_cache else None
         is_measured = is_shared and rule.measures_signal
-        self.meter = SignalMeter(bucket, rule.world_size, tables) if is_measured else None
+        self.meter = SignalMeter(bucket, rule.world_size, tables, compiled) if is_measured else None
         self.row_groups = {block: RowGroups(bucket, block, compiled) for block in bucket.blocks}
         alone: dict[int, RowGroups] = {}
         for block, rows in self.row_groups.items():

@@ -45,7 +45,7 @@ class Probe(NamedTuple):
     """One block's part of a ``SignalMeter``."""
 
     shares: dict[str, Tensor]
-    """By the names in ``_SHARES``. Each has one value for each row."""
+    """By the names in ``_SHARES``. Each has a value for each row, or one for all of them."""
     places: Tensor
     h_samples: Tensor
     table_places: Tensor | None
@@ -69,7 +69,8 @@ class SignalMeter:
         probes: one for each block. A step fills their samples, and then calls ``update``.
     """
 
-    def __init__(self, bucket: Bucket, world_size: int, tables: Tables) -> None:
+    def __init__(self, bucket: Bucket, world_size: int, tables: Tables, compiled: bool) -> None:
+        self._compiled = compiled
         self._world_size = world_size
         self._params: list[Tensor] = []
         owners = []
@@ -107,7 +108,9 @@ class SignalMeter:
 
     def _probe(self, bucket: Bucket, block: Block, pieces: list[Piece], own: slice) -> Probe:
         """``own`` are the places of ``pieces`` among all that are measured."""
-        shares = self._shares.narrow(1, block.start // ROW, len(block) // ROW)
+        # Compiled code would be compiled anew for another shape.
+        rows = 1 if len(pieces) == 1 and not self._compiled else len(block) // ROW
+        shares = self._shares.narrow(1, block.start // ROW, rows)
         places = torch.cat([_places_in(piece.span) for piece in pieces])
         table_places = gradient_samples = None
         if self._gradient_samples is not None:
