@@ -293,8 +293,9 @@ def factorise(rank, steps=10):
     return dictionary.detach(), codes.detach()
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("launch", [pdopt.simulate, processes])
+@pytest.mark.parametrize(
+    "launch", [pdopt.simulate, pytest.param(processes, marks=pytest.mark.slow)]
+)
 def test_dictionary_pda(launch):
     x, y, z = factorisation_problem()
     multiplier = torch.zeros(len(dense.A), 12).double()

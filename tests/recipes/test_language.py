@@ -85,7 +85,10 @@ def test_a_long_text_is_tokenized_in_pieces_that_change_no_token(monkeypatch):
     tokenizer = tokens.Tokenizer.from_str(tokens.shared_tokenizer((text,), 400).json)
     monkeypatch.setattr(tokens, "_PIECE", 100)
     assert max(map(len, tokens._pieces(text + "x" * 1000))) == 400
-    assert tokens._encode(tokenizer, (text,), "<|end|>").tolist() == tokenizer.encode(text + tokens._END).ids
+    assert (
+        tokens._encode(tokenizer, (text,), "<|end|>").tolist()
+        == tokenizer.encode(text + tokens._END).ids
+    )
 
 
 @pytest.fixture
