@@ -33,13 +33,14 @@ _RATES_TRIED = {
     "--optimizer powersgd": (0.05, 0.1, 0.2),
     f"--optimizer ddp {_SHAPED}": (0.2, 0.4, 0.8, 1.6),
     f"--optimizer powersgd {_SHAPED}": (0.2, 0.4, 0.8, 1.6),
-    f"--optimizer pairwise-sgd --topology all {_SHAPED}": (0.2, 0.4, 0.8, 1.6),
+    f"--optimizer pairwise-sgd --topology all {_SHAPED}": (0.2, 0.4, 0.8, 1.6, 3.2),
     f"--optimizer ddp {_SHAPED} {_SLOW_BIASES}": (0.8,),
     _PAPERS["`SPPDM`"]: (0.2, 0.4, 0.8, 1.6),
     f"{_PAPERS['`SPPDM`']} --topology complete": (0.4, 0.8, 1.6),
     f"{_PAPERS['`SPPDM`']} {_FOUR_BITS}": (0.2, 0.4, 0.8),
-    _PAPERS["`CompressedPD`"]: (0.1, 0.2, 0.4),
-    _PAPERS["`ProxGPDA`"]: (1.5, 3, 6),
+    _PAPERS["`CompressedPD`"]: (0.1, 0.2, 0.4, 0.8),
+    _PAPERS["`ProxGPDA`"]: (0.75, 1.5, 3, 6),
+    f"{_PAPERS['`ProxGPDA`']} {_FOUR_BITS}": (0.75, 1.5, 3),
 }
 _LONG = "--task sub-words --steps 1000"
 _SIGNS = "--compressor sign --delay 1"

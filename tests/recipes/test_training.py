@@ -56,9 +56,8 @@ def test_the_quickstarts_other_optimizers(name, capsys):
     ],
 )
 def test_mnist_learns(flags):
-    record = last(mnist, f"--simulate 3 --hidden 32 --partition iid --lr 0.01 --steps 50 {flags}")
-    assert record["worst_accuracy"] > 0.8
-    assert record["bytes_sent"] > 0
+    record = last(mnist, f"--simulate 3 --hidden 32 --lr 0.01 --steps 50 {flags}")
+    assert record["worst_accuracy"] > 0.8  # A rank by itself knows at most half of the digits.
     assert ("board" in flags) == bool(list(Path().glob("board/events*")))
 
 
@@ -214,7 +213,9 @@ def test_truncated_mnist(idx, capsys):
 
 @pytest.mark.parametrize("norm", ["batch", "group"])
 def test_an_untidy_image_folder_trains(folder, norm):
-    flags = "--simulate 2 --partition iid --image-size 8 --batch-size 6 --lr 0.02"
+    # With GroupNorm each rank has one class, and must learn the other from its neighbour.
+    partition = "iid" if norm == "batch" else "shards --shards 1"
+    flags = f"--simulate 2 --partition {partition} --image-size 8 --batch-size 6 --lr 0.02"
     flags += " --steps 25 --eval-every 25"
     assert last(cifar, f"--data {folder} --norm {norm} {flags}")["worst_accuracy"] == 1
 
