@@ -9,7 +9,7 @@ from support.table import assert_duals_cancel
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_pdopt as pdopt
-from torch_pdopt._core.pairwise import rule
+from torch_pdopt._core.pairwise import rule, staleness
 
 each_topology = pytest.mark.parametrize("topology", ["ring", "all"])
 
@@ -45,6 +45,14 @@ def test_a_late_round_does_not_resonate(topology, ranks, interval, delay, moment
     assert max(pdopt.simulate(agent, ranks)) < 0.05
     monkeypatch.setattr(rule, "stable_weight", lambda _: 1.0)
     assert max(pdopt.simulate(agent, ranks)) > 0.05
+
+
+@pytest.mark.parametrize(("interval", "delay"), [(4, 2), (24, 4)])
+def test_no_narrow_resonance_slips_between_the_curvatures_tried(interval, delay, monkeypatch):
+    rounds = staleness.DelayedRounds(interval, delay, 0.95, 0.5 / interval, 0.05, False)
+    weight = staleness.stable_weight(rounds)
+    monkeypatch.setattr(staleness, "_CURVATURES", 4000)
+    assert staleness._growth(rounds, weight) <= 1
 
 
 def test_the_constructor_warns_where_no_weight_is_stable():
