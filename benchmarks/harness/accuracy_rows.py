@@ -27,13 +27,13 @@ _FOUR_RANKS = f"{_SMALL} --simulate 4 --batch-size 64 --epochs 4 --eval-every 99
 _SHAPED = "--centering 0.98 --deflation 16 --bias-lr-factor 0.2"
 _SLOW_BIASES = "--bias-lr-factor 0.05"
 _PLAIN = "--optimizer ddp --lr 0.2"
-_BEST = f"--optimizer pairwise-sgd --topology all {_SHAPED} --lr 0.8"
+_WITH_ALL = f"--optimizer pairwise-sgd --topology all {_SHAPED}"
 _RATES_TRIED = {
     "--optimizer ddp": (0.05, 0.1, 0.2, 0.4, 0.8),
     "--optimizer powersgd": (0.05, 0.1, 0.2),
     f"--optimizer ddp {_SHAPED}": (0.2, 0.4, 0.8, 1.6),
     f"--optimizer powersgd {_SHAPED}": (0.2, 0.4, 0.8, 1.6),
-    f"--optimizer pairwise-sgd --topology all {_SHAPED}": (0.2, 0.4, 0.8, 1.6, 3.2),
+    _WITH_ALL: (0.2, 0.4, 0.8, 1.6, 3.2),
     f"--optimizer ddp {_SHAPED} {_SLOW_BIASES}": (0.8,),
     _PAPERS["`SPPDM`"]: (0.2, 0.4, 0.8, 1.6),
     f"{_PAPERS['`SPPDM`']} --topology complete": (0.4, 0.8, 1.6),
@@ -67,7 +67,7 @@ TABLES = {
             "`ProxGPDA`": _PAPERS["`ProxGPDA`"],
             "`ProxGPDA`, 4 bits": f"{_PAPERS['`ProxGPDA`']} {_FOUR_BITS}",
             "`PairwiseSGD`, DDP's arguments": f"{_PLAIN} --optimizer pairwise-sgd",
-            '`PairwiseSGD`, `"all"`, tuned': _BEST,
+            '`PairwiseSGD`, `"all"`, tuned': f"{_WITH_ALL} --lr 1.6",
             "DDP, our hook": f"{_PLAIN} --optimizer quantized",
             "DDP, fp16 hook": f"{_PLAIN} --optimizer fp16",
             "DDP, PowerSGD": "--optimizer powersgd --lr 0.1",
@@ -78,7 +78,7 @@ TABLES = {
     ),
     "cifar-delay": Table(
         _CIFAR,
-        f"{_FOUR_RANKS} {_BEST}",
+        f"{_FOUR_RANKS} {_WITH_ALL} --lr 0.8",
         {
             "`interval=1`": "",
             "`interval=1`, `delay=1`": "--delay 1",
@@ -93,8 +93,10 @@ TABLES = {
         _CIFAR,
         _FOUR_RANKS,
         {f"`{f} --lr {lr}`": f"{f} --lr {lr}" for f, rates in _RATES_TRIED.items() for lr in rates},
-        [0],
+        [0, 3],
         **_ACCURACY,
+        # One seed could not tell ProxGPDA's rates apart.
+        omitted="^(?!.*prox-gpda).*--seed 3|quantize:4.*--seed 3",
     ),
     "hundredth-tuning": Table(
         "benchmarks/train_task.py",

@@ -111,6 +111,7 @@ CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
     "PairwiseSGD, all, interval 2": partial(_pairwise, topology="all", interval=2),
     "PairwiseSGD, uncompressed": partial(_pairwise, compressor=None),
     "SPPDM": partial(_ours, pdopt.SPPDM),
+    "SPPDM, stepping first": partial(_ours, pdopt.SPPDM, overlap=False),
     "SPPDM, one peer": _one_peer,
     "SPPDM, one peer, compiled": partial(_one_peer, compile=True),
     "SPPDM, one peer, 4 bits": partial(_one_peer, compressor=Quantize(4)),
