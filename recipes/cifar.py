@@ -18,7 +18,7 @@ import torch_pdopt as pdopt
 
 PRESETS = {
     # Section 5.2 of the compressed primal-dual paper, for a ring of 10. It prints c = 0.01, p = 5
-    # and the batch size. It does not print alpha and beta, so 0.05 and 0.5 are our own choice.
+    # and the batch size. It does not print alpha and beta, so 0.05 for both is our own choice.
     "compressed-paper": {
         "model": "resnet18",
         "norm": "batch",

@@ -26,9 +26,12 @@ class Method(NamedTuple):
 def _compressed_paper(params: Any, lr: float, dual: float = 0.05, **options: Any) -> Any:
     """The paper's own iteration, with ``c = lr`` and its ``p = 5``.
 
-    The paper prints neither ``alpha`` nor ``beta``, so ``alpha = dual`` and ``beta`` are ours.
+    The paper prints neither ``alpha`` nor ``beta``, so ``alpha = dual`` and ``beta`` are ours. A
+    compressor delays what the dual sees. Where the loss is flat, the ranks then swing ever further
+    apart, unless a slow anchor damps that.
     """
-    return pdopt.CompressedPD.from_paper(params, c=lr, alpha=dual, beta=0.5, p=5.0, **options)
+    beta = 0.5 if options.get("compressor") is None else 0.05
+    return pdopt.CompressedPD.from_paper(params, c=lr, alpha=dual, beta=beta, p=5.0, **options)
 
 
 _DECENTRALISED: dict[str, Callable[..., torch.optim.Optimizer]] = {

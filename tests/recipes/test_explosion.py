@@ -8,8 +8,10 @@ import pytest
 import torch
 from support.datasets import complaint, last
 from support.launch import processes
-from torch_pdopt.recipes import mnist
-from torch_pdopt.recipes._training import loop
+from torch_pdopt.recipes import cifar, mnist
+from torch_pdopt.recipes._training import loop, optimizers, resolve
+
+import torch_pdopt as pdopt
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox", "idx")]
 FLAGS = "--hidden 8 --batch-size 8 --steps 400 --eval-every 400"
@@ -52,12 +54,17 @@ def test_every_process_stops_even_if_the_run_is_short(tmp_path):
         assert "exploded at step 12" in message and "raise --samples" in message
 
 
-@pytest.mark.parametrize(("alpha", "settles"), [("", True), ("--dual 0.5", False)])
-def test_the_constants_of_the_papers_preset_keep_the_ranks_together(alpha, settles):
-    preset = "--optimizer compressed-pd-paper --compressor topk:0.1 --lr 0.01 --schedule constant"
-    flags = f"{FLAGS} --hidden 2 --simulate 4 --partition iid --steps 700 {preset} {alpha}"
-    try:
-        error = last(mnist, flags)["consensus_error"]
-    except SystemExit:
-        error = torch.inf
-    assert (error < 0.1) == settles
+def test_the_constants_of_the_papers_preset_keep_the_ranks_together():
+    """A flat loss is the hardest case, and a normalised network has many flat directions."""
+
+    def agent(rank):
+        args = resolve.resolve(cifar.parse(["--preset", "compressed-paper"]))
+        model = torch.nn.Linear(200, 1, bias=False)
+        optimizer = optimizers.build(args, model).optimizer
+        torch.manual_seed(rank)
+        for _ in range(3000):
+            model.weight.grad = torch.randn_like(model.weight)
+            optimizer.step()
+        return optimizer.consensus_error()
+
+    assert pdopt.simulate(agent, 3)[0] < 5  # Ranks that never talk end about 10 apart.
