@@ -39,8 +39,8 @@ _RATES_TRIED = {
     f"{_PAPERS['`SPPDM`']} --topology complete": (0.4, 0.8, 1.6),
     f"{_PAPERS['`SPPDM`']} {_FOUR_BITS}": (0.2, 0.4, 0.8),
     _PAPERS["`CompressedPD`"]: (0.1, 0.2, 0.4, 0.8),
-    _PAPERS["`ProxGPDA`"]: (0.75, 1.5, 3, 6),
-    f"{_PAPERS['`ProxGPDA`']} {_FOUR_BITS}": (0.75, 1.5, 3),
+    _PAPERS["`ProxGPDA`"]: (1.5, 3, 6, 12),
+    f"{_PAPERS['`ProxGPDA`']} {_FOUR_BITS}": (1.5, 3, 6, 12),
 }
 _LONG = "--task sub-words --steps 1000"
 _SIGNS = "--compressor sign --delay 1"

@@ -56,7 +56,7 @@ _CIFAR = {
     "compressed-pd-paper": Row({}),
     "prox-gpda": Row(
         {"lr": 0.7, "dual": 0.002, **_STEP_FIRST, **_CENTERED},
-        {"lr": 1.5, "bias_lr_factor": 0.1, **_SHAPED_MORE},
+        {"lr": 6.0, "dual": 0.0006, "bias_lr_factor": 0.03, **_SHAPED_MORE},
     ),
     "pprox-pda": Row({"lr": 0.4, "dual": 0.002, **_CENTERED}),
     "pd-adam": Row({"dual": 0.005, **_ADAM, **_CENTERED}),
