@@ -82,9 +82,7 @@ class BucketContext:
         self.preconditioner = Preconditioner(bucket, deflation, compiled)
         self.row_scratch = RowScratch(bucket.dtype, bucket.device, bucket.longest // _device.ROW)
         self.traded = bucket.buffers[rule.traded] if is_shared and rule.traded else None
-        # Once a round has averaged the traded buffer, a second cannot derive the denominator again.
-        needs_cache = self.traded is not None and rule.schedule.rounds > 1
-        self.cached_denominator = bucket.new_buffer() if needs_cache else None
+        self.cached_denominator = bucket.new_buffer() if self._needs_cached_denominator() else None
         is_measured = is_shared and rule.measures_signal
         self.meter = SignalMeter(bucket, rule.world_size, tables, compiled) if is_measured else None
         self.row_groups = {block: RowGroups(bucket, block, compiled) for block in bucket.blocks}
@@ -92,6 +90,16 @@ class BucketContext:
         for block, rows in self.row_groups.items():
             if len(rows.groups) == 1:
                 self.row_groups[block] = alone.setdefault(rows.groups[0], rows)
+
+    def _needs_cached_denominator(self) -> bool:
+        if self.traded is None:
+            return False
+        schedule = self.rule.schedule
+        if schedule.rounds > 1:  # The first round averages the buffer that it is derived from.
+            return True
+        # An eager square root is slow on a CPU, where memory is less scarce than on a GPU.
+        has_round_in_each_step = schedule.interval == 1 and not schedule.delay
+        return has_round_in_each_step and _device.on_host(self.bucket.device) and not self.compiled
 
     def plan(self, groups: list[dict[str, Any]], step: int) -> StepPlan:
         """Read the settings of the bucket's groups for that step."""

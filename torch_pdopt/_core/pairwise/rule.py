@@ -48,7 +48,7 @@ class Rule(ABC):
     Attributes:
         buffers: their keys in ``optimizer.state``.
         traded: one of them that the ranks average too, in some rounds. The dual then moves only
-            in those. With several rounds to a step, ``state["cached_denominator"]`` keeps what
+            in those. If ``state`` has a ``"cached_denominator"``, it keeps for a round what
             ``step`` has derived from that buffer.
         measures_signal: whether ``step`` also gets the shares of a ``signal.Probe`` in ``state``.
     """
