@@ -18,6 +18,8 @@ _PAPERS = {
     "`CompressedPD`": "--optimizer compressed-pd --tuned",
     "`ProxGPDA`": "--optimizer prox-gpda --tuned",
 }
+_QUASI_GLOBAL = "--optimizer torch_pdopt.recipes.quasi_global:QuasiGlobalMomentum"
+_TEN_RANKS = "--simulate 10 --steps 600 --eval-every 50 --eval-samples 1000"
 _FOUR_BITS = "--compressor quantize:4"
 _TEXT = "--simulate 8 --steps 600 --eval-every 600 --lr 0.006"
 _LLAMA = f"{_TEXT} --model llama --compile-model"
@@ -199,14 +201,22 @@ TABLES = {
     ),
     "mnist": Table(
         _MNIST,
-        "--simulate 10 --steps 600 --eval-every 50 --eval-samples 1000",
+        _TEN_RANKS,
         {
             "All-reduce": "--optimizer ddp --lr 0.2 --centering 0.95",
             **_PAPERS,
             "`ZONEM`, 16 hidden units": "--optimizer zone-m",
+            "Quasi-global momentum": f"{_QUASI_GLOBAL} --lr 0.2",
             "`PairwiseAdamW`": "--optimizer pairwise-adamw --tuned",
         },
         [1],
+        **_ACCURACY,
+    ),
+    "mnist-tuning": Table(
+        _MNIST,
+        f"{_TEN_RANKS} {_QUASI_GLOBAL}",
+        {f"`--lr {lr}`": f"--lr {lr}" for lr in (0.05, 0.1, 0.2, 0.4)},
+        [0],
         **_ACCURACY,
     ),
     "sparsity": Table(

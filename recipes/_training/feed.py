@@ -54,11 +54,11 @@ def indices_on(device: torch.device, indices: list[int]) -> Tensor:
 
 
 def memory_format(args: argparse.Namespace, device: torch.device) -> torch.memory_format:
-    """On a CPU, ``channels_last`` pays for images of 32 px, but not for smaller ones.
+    """On a CPU, ``channels_last`` saves a quarter of a float32 pass at 32 px.
 
-    ``benchmarks/local.py --only memory_format`` measures that.
+    Smaller images gain less, and bfloat16 loses a little; see ``benchmarks/local.py``.
     """
-    pays_on_a_cpu = getattr(args, "image_size", 0) >= 32
+    pays_on_a_cpu = getattr(args, "image_size", 0) >= 32 and args.amp == "off"
     if device.type == "cuda" or pays_on_a_cpu:
         return torch.channels_last
     return torch.contiguous_format
