@@ -14,8 +14,7 @@ import numpy as np
 
 _WEIGHTS = [2 ** (-half / 2) for half in range(9)]  # Below 1/16 the ranks would hardly average.
 _SHARE_OF_SGDS_RANGE = 0.3
-_CURVATURES = 192
-_MARGIN = 1.05  # The peak of a resonance can lie between two of those curvatures.
+_CURVATURES = 1024  # At a momentum of 0.95 a resonance is narrow, and fewer would step over it.
 _ANGLES = (0.4, 0.8, 1.2)
 
 
@@ -33,7 +32,7 @@ class DelayedRounds(NamedTuple):
 def stable_weight(rounds: DelayedRounds) -> float:
     """It warns if there is none."""
     for weight in _WEIGHTS:
-        if _growth(rounds, _MARGIN * weight) <= 1 + 1e-9:
+        if _growth(rounds, weight) <= 1 + 1e-9:
             return weight
     warnings.warn(
         f"delay={rounds.delay} with interval={rounds.interval} can diverge at a momentum of "
