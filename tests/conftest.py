@@ -1,4 +1,5 @@
 import gc
+import os
 
 import pytest
 import torch
@@ -11,6 +12,8 @@ from torch_pdopt._transport import in_process
 from torch_pdopt._transport.in_process import InProcessTransport
 
 torch.set_num_threads(1)
+# Otherwise each worker builds and loads a trial program for each of the CPU's instruction sets.
+os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
 settings.load_profile("seeded")
 
