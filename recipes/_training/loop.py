@@ -15,6 +15,7 @@ from torch_pdopt.recipes._command import one_line_errors
 from torch_pdopt.recipes._training import (
     explosion,
     graphs,
+    memory,
     notes,
     optimizers,
     own_method,
@@ -194,6 +195,7 @@ class Run:
             "world_size": len(sent),
             "seconds": self.seconds,
             "bytes_sent": max(sent),
+            "peak_memory": max(gather(memory.peak_bytes(self.device))),
             "loss": loss,
             "objective": loss + of_mean_model["penalty"],
             **of_mean_model,

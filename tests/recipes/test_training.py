@@ -82,6 +82,19 @@ def test_powersgd_learns_with_few_bytes(tmp_path):
     assert record["bytes_sent"] < 30 * 784 * 32
 
 
+def train_after_one_rank_held_much(directory, rank):
+    os.chdir(directory)
+    size = pdopt.agents.rank() * 2**30  # The first call also selects the rank's GPU.
+    torch.ones(size, dtype=torch.uint8, device="cuda" if torch.cuda.is_available() else "cpu")
+    mnist.main(["--hidden=16", "--steps=2"])
+
+
+@pytest.mark.usefixtures("idx")
+def test_peak_memory_is_the_most_that_any_rank_has_held(tmp_path):
+    processes(partial(train_after_one_rank_held_much, tmp_path), 2)
+    assert 2**30 <= read_metrics(tmp_path / "runs/mnist-sppdm.jsonl")[-1]["peak_memory"] < 2**31
+
+
 @pytest.mark.usefixtures("idx")
 @pytest.mark.parametrize("twins", [("ddp", "pairwise-sgd"), ("ddp-adamw", "pairwise-adamw")])
 def test_all_reduce_gets_the_same_centering(twins):
