@@ -4,7 +4,8 @@ python benchmarks/accuracy.py llama
 python benchmarks/accuracy.py cifar --data DIR
 python benchmarks/accuracy.py models --records mine.jsonl    # run it all anew
 
-Several of these commands can work on one table at the same time.
+Several of these commands can work on one table at the same time. A long run that was interrupted
+continues from its checkpoint in --output.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import hashlib
 import importlib
 import json
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -21,17 +23,16 @@ from pathlib import Path
 import torch
 from harness import plots, records
 from harness.accuracy_rows import TABLES
-from harness.table import Run
+from harness.table import Run, Table
 from harness.timing_rows import front_page
 
-_KEPT = ("worst_accuracy", "worst_test_loss", "bytes_sent")
 _OF_A_CURVE = ("step", "bytes_sent", "worst_accuracy")
 _PICTURES = {"cifar": plots.accuracy_against_bytes, "mnist": plots.learning_curves}
 
 
-def execute(run: Run, data: str | None, metrics: Path) -> records.Result:
+def execute(run: Run, flags: list[str], metrics: Path, kept: list[str]) -> records.Result:
     """Start a run in this process if possible, which saves importing and tokenizing again."""
-    argv = [*run.argv, *(["--data", data] if data else []), "--metrics", str(metrics)]
+    argv = [*flags, *run.argv, "--metrics", str(metrics)]
     if run.processes:
         launcher = ["torch.distributed.run", "--standalone", "--local-addr", "127.0.0.1"]
         ranks = ["--nproc-per-node", str(run.processes)]
@@ -40,14 +41,13 @@ def execute(run: Run, data: str | None, metrics: Path) -> records.Result:
         name = run.program[-1] if run.program[0] == "-m" else Path(run.program[0]).stem
         importlib.import_module(name).main(argv)
     *earlier, last = map(json.loads, metrics.read_text().splitlines())
-    kept = (*_KEPT, "accuracy", "zeros") if "--prox" in argv else _KEPT
     result = {name: round(last[name], 4) for name in kept if name in last}
     if earlier:
         result["curve"] = [[line[name] for name in _OF_A_CURVE] for line in (*earlier, last)]
     return result
 
 
-def execute_once(run: Run, args: argparse.Namespace) -> None:
+def execute_once(table: Table, run: Run, args: argparse.Namespace) -> None:
     """Skip a run that has a record, or that another process is working on."""
     name = hashlib.sha256(f"{args.records.resolve()} {run.command}".encode()).hexdigest()
     with Path(tempfile.gettempdir(), f"pdopt-{name}.lock").open("w") as lock:
@@ -55,11 +55,17 @@ def execute_once(run: Run, args: argparse.Namespace) -> None:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             return
-        if run.command not in records.read(args.records):
-            print(run.command, flush=True)
-            with tempfile.TemporaryDirectory() as folder:
-                result = execute(run, args.data, Path(folder, "metrics.jsonl"))
-            records.append(run.command, run.seed, result, args.records)
+        if run.command in records.read(args.records):
+            return
+        print(run.command, flush=True)
+        flags = ["--data", args.data] if args.data else []
+        checkpoints = args.output / "checkpoints" / name[:16]
+        if table.resumes:
+            flags += ["--checkpoint-dir", str(checkpoints)]
+        with tempfile.TemporaryDirectory() as folder:
+            result = execute(run, flags, Path(folder, "metrics.jsonl"), table.kept)
+        records.append(run.command, run.seed, result, args.records)
+        shutil.rmtree(checkpoints, ignore_errors=True)  # Or a rerun would start at the end.
 
 
 def main() -> None:
@@ -79,7 +85,7 @@ def main() -> None:
         table = TABLES[name]._replace(seeds=args.seeds or TABLES[name].seeds)
         for run in table.runs():
             if re.search(args.only, run.command):
-                execute_once(run, args)
+                execute_once(table, run, args)
         results = records.read(args.records)
         print("", front_page(results) if name == "cifar" else table.markdown(results), sep="\n")
         if name in _PICTURES and all(run.command in results for run in table.runs()):

@@ -1,9 +1,12 @@
 """The manual's tables are what ``benchmarks/records.jsonl`` gives."""
 
+import argparse
 import importlib
+from pathlib import Path
 
 import pytest
 from support.launch import ROOT
+from torch_pdopt.recipes._training.loop import Run
 
 
 @pytest.fixture
@@ -28,3 +31,35 @@ def test_every_table_of_measurements_agrees_with_the_records(benchmarks):
         assert "not run" not in table, name
         is_elsewhere = name in ("cifar", "cifar times") or name.endswith("-tuning")
         assert is_elsewhere or f"\n{table}\n" in page, name
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("benchmarks", "sandbox", "idx")
+def test_an_interrupted_run_continues_to_the_same_record(monkeypatch):
+    accuracy = importlib.import_module("accuracy")
+    flags = "--simulate 2 --hidden 8 4 --steps 9 --eval-every 3 --checkpoint-every 3"
+    columns = {"Score": ""}
+    table = accuracy.Table("-m torch_pdopt.recipes.mnist", flags, {"A": ""}, [1], columns, "loss")
+    (run,) = table.runs()
+    train_step = Run.train_step
+    steps = []
+
+    def record_in(name, fails_at=None):
+        def counted(self):
+            if self.schedule.step == fails_at:
+                raise MemoryError
+            steps.append(self.schedule.step)
+            train_step(self)
+
+        steps.clear()
+        monkeypatch.setattr(Run, "train_step", counted)
+        args = argparse.Namespace(records=Path(name), data=None, output=Path("output"))
+        accuracy.execute_once(table._replace(resumes=True), run, args)
+        return accuracy.records.read(args.records)[run.command]
+
+    straight = record_in("straight.jsonl")
+    with pytest.raises(MemoryError):
+        record_in("resumed.jsonl", fails_at=8)
+    assert record_in("resumed.jsonl") == straight
+    assert set(steps) == {6, 7, 8}
+    assert not list(Path("output/checkpoints").iterdir())

@@ -95,4 +95,4 @@ def front_page(results: Mapping[str, Result]) -> str:
     """The CIFAR-10 table, with each row's step time in place of its number of seeds."""
     table = TABLES["cifar"]
     rows = [table.cells(results, row) | cells("cifar", results, row) for row in table.rows]
-    return markdown([{key: text for key, text in row.items() if key != "Seeds"} for row in rows])
+    return markdown(rows)
