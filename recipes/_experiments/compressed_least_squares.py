@@ -1,4 +1,9 @@
-"""Non-convex least squares under top-5 compression (compressed primal-dual, section 5.1)."""
+"""Non-convex least squares under top-5 compression (compressed primal-dual, section 5.1).
+
+Our own choices at ``--paper-size``: the data are normal, with targets 10 times as large under the
+ball constraint. Algorithm 2 takes 5,000 steps with ``c = 0.002``, ``α = 2``, ``β = 0.01`` and
+``p = 200``. It diverges at ``β = 0.5``, ``p = 10``. CHOCO has ``lr=1e-5`` and ``mixing=0.3``.
+"""
 
 import argparse
 from functools import partial

@@ -1,4 +1,8 @@
-"""Dictionary learning on patches of a photograph (thesis, section 2.8.2)."""
+"""Dictionary learning on patches of a photograph (thesis, section 2.8.2).
+
+Our own choices at ``--paper-size``: the picture is scikit-learn's ``china.jpg``, scaled to [0, 1].
+The sparsity is 0.01, and each of the 100 steps has at most 50 inner iterations.
+"""
 
 import argparse
 import math

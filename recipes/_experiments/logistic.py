@@ -1,4 +1,8 @@
-"""Logistic regression with a non-convex penalty (thesis, section 2.8.1)."""
+"""Logistic regression with a non-convex penalty (thesis, section 2.8.1).
+
+Our own choices at ``--paper-size``: the labels come from a noisy linear model, the graph's radius
+is 0.5, and ``log(r + 1)`` replaces ``log r``.
+"""
 
 import argparse
 import math

@@ -1,4 +1,8 @@
-"""A perceptron on MNIST over a ring of 10, IID and in label shards (SPPDM, section IV-B)."""
+"""A perceptron on MNIST over a ring of 10, IID and in label shards (SPPDM, section IV-B).
+
+Our own choices at ``--paper-size``: each method takes 750 steps with batches of 128. SPPDM has
+``lr=0.03``, and the others have ``lr=0.1`` and no momentum.
+"""
 
 import argparse
 

@@ -1,6 +1,9 @@
 """Regression with noisy covariates in an l1 ball (NESTT, table 2).
 
 The paper has 100,000 samples of 5,000 features. ``--paper-size`` is a tenth of that each way.
+
+Our own choices at that size, at which the sum is convex: we run 3 instances. The noise is 0.5, and
+the radius is halved so that the ball binds. A SAGA step draws two components, and counts as two.
 """
 
 import argparse

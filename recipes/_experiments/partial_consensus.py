@@ -1,4 +1,7 @@
-"""Partial consensus: neighbours need only be close (thesis, section 4.4.3)."""
+"""Partial consensus: neighbours need only be close (thesis, section 4.4.3).
+
+Our own choices at ``--paper-size``: the graph's radius is 0.7, with ``ρ = 0.005`` and ``γ = 1e-4``.
+"""
 
 import argparse
 from functools import partial

@@ -1,6 +1,9 @@
 """Non-negative sparse PCA, with three kinds of agent (thesis, table 4.1).
 
 The instances of a row share a graph, and are solved side by side as the rows of one parameter.
+
+Our own choices at ``--paper-size``: we run 20 instances on one graph, for 1,000 steps. The
+covariances are those of 100 uniform samples, unscaled. The constant ``ρ`` is ``√(2L/γ)``.
 """
 
 import argparse

@@ -1,4 +1,9 @@
-"""Sparse regression with a truncated loss on a ring (SPPDM, section IV-A)."""
+"""Sparse regression with a truncated loss on a ring (SPPDM, section IV-A).
+
+Our own choices at ``--paper-size``: 20 ranks have 150 samples each, with 256 features of which 16
+matter. The noise is 0.5, the truncation 3 and the ``l1`` weight 0.01. SPPDM takes 500 steps with
+``α = c = 2``, ``γ = 3``, ``κ = 1`` and ``β = 0.9``.
+"""
 
 import argparse
 from functools import partial

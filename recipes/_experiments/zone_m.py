@@ -1,6 +1,10 @@
 """Non-convex consensus from function values (thesis, table 5.1).
 
 The instances of a row share a graph, and are solved side by side as the entries of one parameter.
+
+Our own choices at ``--paper-size``: we run 10 instances on one graph, with exact function values.
+Each ``b_i`` is positive, or the sum can be unbounded below. The constant ``ρ`` is 40 over the mean
+degree, in place of the bound.
 """
 
 import argparse

@@ -1,4 +1,8 @@
-"""A non-convex quadratic in an l1 ball, from function values (thesis, section 5.4.2)."""
+"""A non-convex quadratic in an l1 ball, from function values (thesis, section 5.4.2).
+
+Our own choices at ``--paper-size``: we run 20 instances, with exact function values and a radius of
+1. All ranks have the same symmetric normal matrix, of norm near 1.
+"""
 
 import argparse
 import math
