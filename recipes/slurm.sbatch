@@ -7,7 +7,19 @@
 #
 #     MIN_NODES=3 sbatch --nodes 4 --no-kill recipes/slurm.sbatch --optimizer pairwise-sgd ...
 #
-# The arguments go to the recipe. docs/cluster.md explains the rest.
+# The arguments go to the recipe. These variables change the rest:
+#
+#   RECIPE          by default cifar
+#   RANKS_PER_NODE  by default one for each GPU
+#   RUN_DIR         where the metrics and checkpoints go, on a shared file system
+#   CHECKPOINT_DIR  another place for the checkpoints, such as each node's own disk; but a requeued
+#                   job may get other nodes
+#   MAX_REQUEUES    how often a failed job is requeued (3)
+#   MAX_RESTARTS    with MIN_NODES, how often torchrun restarts the ranks (10)
+#   RDZV_ENDPOINT   with MIN_NODES, the host of the rendezvous (the first node)
+#   TORCH_ELASTIC_SHUTDOWN_TIMEOUT
+#                   seconds for saving after the job gets SIGTERM (240); after a worker's death,
+#                   and always in torch 2.9, torchrun allows 30
 
 #SBATCH --job-name=pdopt
 #SBATCH --nodes=2

@@ -80,6 +80,8 @@ def save_on_failure(
     When one rank dies, torchrun sends the others SIGTERM, often before they have noticed. The next
     ``step()`` then raises a ``PeerError``, which goes on after the save. A rank that does not come
     to a step within a sixth of torchrun's grace period is interrupted, but never within a write.
+    If it is blocked outside Python, another thread saves. The grace period is the 30 s that
+    torchrun waits after a worker's death, or ``TORCH_ELASTIC_SHUTDOWN_TIMEOUT`` if that is less.
 
     A SIGTERM handler that was installed before is called once, after the save.
 

@@ -1,4 +1,19 @@
-"""One pairwise step. It works chunk by chunk, so that a chunk stays in the cache meanwhile."""
+"""One pairwise step. It works chunk by chunk, so that a chunk stays in the cache meanwhile.
+
+It goes over the chunks twice, from the last layer to the first. On the right are the names that
+appear in ``torch.profiler``::
+
+    for each chunk:   Chunk.update → Rule.step                    pdopt::update
+                      Round.send                                  pdopt::encode
+    for each chunk:   Round.apply waits for it                    pdopt::wait
+                      Chunk.apply_average → Rule.damp             pdopt::decode
+    at the end:       deflation's directions, then prox
+
+With ``step_in_backward``, gradient hooks drive the first pass. With ``topology="all"``, a pass in
+between (``pdopt::average``) averages this rank's slice of each chunk and sends the result. With a
+``delay`` there is one pass, which applies an older round between the update and the sending. With
+``compile=True``, updating and encoding stay two kernels, because fusing them is slower.
+"""
 
 from collections import deque
 from collections.abc import Callable, Sequence
