@@ -1,4 +1,18 @@
-"""Runs that save and resume. As a script, it adds samples of the present format."""
+"""Runs that save and resume. As a script, it adds samples of the present format.
+
+For a new optimizer, or after raising ``FORMAT`` in ``_core/state/serialization.py``, give it names
+from the table::
+
+    cd tests && python -m support.saving PairwiseSGD
+
+That saves a two-rank run to ``formats/<version>/<name>/``, with the weights that it reaches five
+steps later. The tests resume every sample. The zip files beside them hold the other kinds of state,
+such as frozen weights and saves after a lost peer.
+
+A new key in the default ``state_dict()`` of a released optimizer would make
+``torch.distributed.checkpoint`` refuse the states that were saved without it. A pairwise
+optimizer's ``_save_extras`` shows a way round that.
+"""
 
 import sys
 from functools import partial

@@ -11,7 +11,14 @@ With ``H`` a matrix's gradient, outputs by ``n`` inputs, and ``U`` and ``S`` of 
 
 That is a power iteration on ``HᵀH``, averaged over time and by gossip. The ranks must roughly agree
 on ``U``: with private directions skewed data loses most of the gain. Both are stored transposed,
-so that the state shows them as a weight with ``k`` outputs. Each matrix of a stack has its own.
+so that the state shows them as a weight with ``k`` outputs.
+
+A large weight keeps no more directions than it has rows. A stack of matrices, such as experts in
+one 3-D weight or a ``(1, tokens, width)`` table, has directions for each matrix.
+
+The learning steps are those of the first ten rounds, and then about one in nine. With an
+``interval`` of 8 or more, every step that has a round learns. ``S`` travels in bfloat16 if there
+is a compressor.
 """
 
 import math
