@@ -26,7 +26,8 @@ _LLAMA = f"{_TEXT} --model llama --compile-model"
 _ADAMW = {"All-reduce AdamW": "--optimizer ddp-adamw"}
 _SMALL = "--model small --norm group --image-size 16"
 _FOUR_RANKS = f"{_SMALL} --simulate 4 --batch-size 64 --epochs 4 --eval-every 9999"
-_SHAPED = "--centering 0.98 --deflation 16 --bias-lr-factor 0.2"
+_DEFLATED = "--centering 0.98 --deflation 16"
+_SHAPED = f"{_DEFLATED} --bias-lr-factor 0.2"
 _SLOW_BIASES = "--bias-lr-factor 0.05"
 _PLAIN = "--optimizer ddp --lr 0.2"
 _WITH_ALL = f"--optimizer pairwise-sgd --topology all {_SHAPED}"
@@ -44,6 +45,23 @@ _RATES_TRIED = {
     _PAPERS["`ProxGPDA`"]: (1.5, 3, 6, 12),
     f"{_PAPERS['`ProxGPDA`']} {_FOUR_BITS}": (1.5, 3, 6, 12),
 }
+# The biases' own rate stays at 0.04 while that of the weights varies.
+_RESNET_RATES = {
+    lr: f"{_DEFLATED} --lr {lr} --bias-lr-factor {0.04 / lr:.3g}" for lr in (0.2, 0.4, 0.8, 1.6)
+}
+_COMPRESSED = f"--optimizer compressed-pd {_DEFLATED} {_SLOW_BIASES} --momentum 0.95 --one-peer"
+_PROX_GPDA = f"--optimizer prox-gpda {_DEFLATED}"
+_TRIED_ON_A_RESNET = [
+    *(f"--optimizer ddp --lr {lr}" for lr in (0.1, 0.2)),
+    *(f"--optimizer ddp {_RESNET_RATES[lr]}" for lr in (0.4, 0.8, 1.6)),
+    *(f"--optimizer sppdm {_RESNET_RATES[lr]} --dual 0.005" for lr in (0.2, 0.4, 0.8)),
+    *(f"--optimizer sppdm {_RESNET_RATES[lr]} --dual 0.03" for lr in (0.4, 0.8, 1.6)),
+    f"--optimizer sppdm {_RESNET_RATES[0.8]} --dual 0.1",
+    *(f"{_COMPRESSED} --lr {lr}" for lr in (0.2, 0.4)),
+    *(f"{_PROX_GPDA} --bias-lr-factor 0.03 --dual 0.0006 --lr {lr}" for lr in (1.5, 4)),
+    f"{_PROX_GPDA} --bias-lr-factor 0.03 --dual 0.02 --lr 1.5",
+    *(f"{_QUASI_GLOBAL} --lr {lr}" for lr in (0.1, 0.2)),
+]
 _LONG = "--task sub-words --steps 1000"
 _SIGNS = "--compressor sign --delay 1"
 _BUDGETS_TRIED = [
@@ -56,6 +74,13 @@ _BUDGETS_TRIED = [
 ]
 
 TABLES = {
+    "resnet-tuning": Table(
+        _CIFAR,
+        "--simulate 8 --image-size 16 --epochs 2 --warmup-epochs 0.2 --eval-every 9999",
+        {f"`{flags}`": flags for flags in _TRIED_ON_A_RESNET},
+        [0],
+        **_ACCURACY,
+    ),
     "cifar": Table(
         _CIFAR,
         _FOUR_RANKS,

@@ -1,6 +1,7 @@
 """Each recipe's settings for each optimizer: those that it gets by default, and the tuned ones."""
 
 import argparse
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from torch_pdopt.recipes._training.optimizers import ALL_REDUCE, is_adam
@@ -22,7 +23,6 @@ _ADAM = {"lr": 0.002}
 _TUNED_ADAM = {"lr": 0.002, "weight_decay": 0.01}
 _ESTIMATE = {"mu": 0.001, "samples": 16}
 _CENTERED = {"centering": 0.95}
-_SHAPED = {"centering": 0.95, "deflation": 16}
 _SHAPED_MORE = {"centering": 0.98, "deflation": 16}
 
 # An estimate's noise grows with the number of weights, so the ZONE methods get a narrow network.
@@ -65,7 +65,7 @@ _CIFAR = {
     "nestt-g": Row({"lr": 0.05}),
     "pairwise-sgd": Row({}, {"lr": 0.3, "dual": 0.02, "deflation": 16}),
     "pairwise-adamw": Row(_ADAM),
-    "ddp": Row({}, {"lr": 0.2, **_SHAPED}),
+    "ddp": Row({}, {"lr": 0.8, "bias_lr_factor": 0.05, **_SHAPED_MORE}),
     "ddp-adamw": Row(_ADAM),
     "powersgd": Row({}, {"lr": 0.2, **_CENTERED}),
 }
@@ -91,7 +91,9 @@ _LANGUAGE = {
 
 TABLE = {"mnist": _MNIST, "cifar": _CIFAR, "language": _LANGUAGE}
 
-_TUNED_FOR_AN_EXCHANGE: dict[tuple[str, str, str], Flags] = {
+# What --tuned changes for a kind of model or of exchange.
+_TUNED_FOR_A_CASE: dict[tuple[str, str, str], Flags] = {
+    ("cifar", "sppdm", "resnet"): {"dual": 0.03},
     ("cifar", "sppdm", "complete"): {"bias_lr_factor": 0.1},
     ("cifar", "sppdm", "compressed"): {"lr": 0.4, "bias_lr_factor": 0.1},
     ("cifar", "pairwise-sgd", "all"): {"dual": 0.05, "bias_lr_factor": 0.2, "centering": 0.98},
@@ -121,13 +123,21 @@ def default(args: argparse.Namespace) -> Flags:
     return flags
 
 
+def _cases(args: argparse.Namespace) -> Iterator[str]:
+    """A later one's settings win."""
+    if getattr(args, "model", "").startswith("resnet"):
+        yield "resnet"
+    yield args.topology
+    if args.compressor not in (None, "none"):
+        yield "compressed"
+
+
 def tuned(args: argparse.Namespace) -> Flags:
     if not is_tuned(args):
         return {}
-    is_compressed = args.compressor not in (None, "none")
     flags = dict(_row(args).tuned or {})
-    for exchange in (args.topology, "compressed" if is_compressed else "whole"):
-        flags |= _TUNED_FOR_AN_EXCHANGE.get((args.recipe, args.optimizer, exchange), {})
+    for case in _cases(args):
+        flags |= _TUNED_FOR_A_CASE.get((args.recipe, args.optimizer, case), {})
     if not args.given.isdisjoint({"compressor", "one_peer"}):
         flags.pop("mixing", None)  # It was found for another exchange.
     return flags
