@@ -18,6 +18,8 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -27,7 +29,17 @@ from harness.table import Run, Table
 from harness.timing_rows import front_page
 
 _OF_A_CURVE = ("step", "bytes_sent", "worst_accuracy")
-_PICTURES = {"cifar": plots.accuracy_against_bytes, "mnist": plots.learning_curves}
+_PICTURES: dict[str, Callable[..., None]] = {
+    "cifar": plots.accuracy_against_bytes,
+    "mnist": partial(
+        plots.learning_curves,
+        title="MNIST on a ring of 10 ranks, with about two digits each",
+        span=(50, 100),
+    ),
+    "resnet": partial(
+        plots.learning_curves, title="ResNet-20 on skewed CIFAR-10, with 8 ranks", span=(10, 90)
+    ),
+}
 
 
 def execute(run: Run, flags: list[str], metrics: Path, kept: list[str]) -> records.Result:

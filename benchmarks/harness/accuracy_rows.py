@@ -74,6 +74,17 @@ _BUDGETS_TRIED = [
 ]
 
 TABLES = {
+    "resnet": Table(
+        _CIFAR,
+        "--simulate 8 --epochs 10 --eval-samples 1000",
+        {
+            "DDP, tuned": "--optimizer ddp --tuned",
+            "`SPPDM`": _PAPERS["`SPPDM`"],
+        },
+        [1],
+        **_ACCURACY,
+        resumes=True,
+    ),
     "resnet-tuning": Table(
         _CIFAR,
         "--simulate 8 --image-size 16 --epochs 2 --warmup-epochs 0.2 --eval-every 9999",

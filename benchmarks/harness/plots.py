@@ -75,8 +75,10 @@ def accuracy_against_bytes(table: Table, results: Mapping[str, Result], path: Pa
     figure.savefig(path, dpi=100)
 
 
-def learning_curves(table: Table, results: Mapping[str, Result], path: Path) -> None:
-    """Each row's accuracy, against its steps and against its bytes."""
+def learning_curves(
+    table: Table, results: Mapping[str, Result], path: Path, title: str, span: tuple[int, int]
+) -> None:
+    """Each row's accuracy within ``span``, against its steps and against its bytes."""
     figure = Figure(figsize=(8.5, 3.2), layout="constrained")
     by_steps, by_bytes = figure.subplots(1, 2, sharey=True)
     (column,) = table.columns
@@ -84,12 +86,12 @@ def learning_curves(table: Table, results: Mapping[str, Result], path: Path) -> 
         (run,) = table.runs_of(row, column)
         steps, sent, accuracies = zip(*results[run.command]["curve"], strict=True)
         percent = [100 * accuracy for accuracy in accuracies]
-        style = "k--" if row == "All-reduce" else "-"
+        style = "k--" if row in ("All-reduce", "DDP, tuned") else "-"
         by_steps.plot(steps, percent, style, label=row.replace("`", ""))
         by_bytes.plot([count / 1e6 for count in sent], percent, style)
-    by_steps.set(xlabel="step", ylabel="worst rank's test accuracy, %", ylim=(50, 100))
+    by_steps.set(xlabel="step", ylabel="worst rank's test accuracy, %", ylim=span)
     by_bytes.set(xlabel="MB sent per rank", xscale="log")
-    figure.suptitle("MNIST on a ring of 10 ranks, with about two digits each", fontsize="medium")
+    figure.suptitle(title, fontsize="medium")
     figure.legend(loc="outside right center", fontsize="small")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)
