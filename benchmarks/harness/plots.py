@@ -7,6 +7,7 @@ from pathlib import Path
 
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from harness.records import Result
 from harness.table import Table
@@ -91,6 +92,9 @@ def learning_curves(
         by_bytes.plot([count / 1e6 for count in sent], percent, style)
     by_steps.set(xlabel="step", ylabel="worst rank's test accuracy, %", ylim=span)
     by_bytes.set(xlabel="MB sent per rank", xscale="log")
+    by_bytes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    by_bytes.xaxis.set_major_formatter("{x:g}")
+    by_bytes.minorticks_off()
     figure.suptitle(title, fontsize="medium")
     figure.legend(loc="outside right center", fontsize="small")
     path.parent.mkdir(parents=True, exist_ok=True)
