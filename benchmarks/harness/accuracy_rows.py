@@ -62,6 +62,11 @@ _TRIED_ON_A_RESNET = [
     f"{_PROX_GPDA} --bias-lr-factor 0.03 --dual 0.02 --lr 1.5",
     *(f"{_QUASI_GLOBAL} --lr {lr}" for lr in (0.1, 0.2)),
 ]
+_OWN_TEXTS = (  # from Debian 12's fortunes, fortunes-de, perl-doc and libc6-dev
+    "/usr/share/games/fortunes/cookie /usr/share/games/fortunes/de/witze "
+    "/usr/share/perl/5.36/pod/perlguts.pod /usr/include/elf.h"
+)
+_FINE_TUNE = f"--pretrained distilbert/distilgpt2 --data {_OWN_TEXTS} --partition source"
 _LONG = "--task sub-words --steps 1000"
 _SIGNS = "--compressor sign --delay 1"
 _BUDGETS_TRIED = [
@@ -234,6 +239,21 @@ TABLES = {
         [2],  # Seed 1 helped to shape the rule for token tables.
         {"Worst rank's loss": "--lr 0.003"},
         _LOSS,
+    ),
+    "pretrained": Table(
+        _LANGUAGE,
+        f"{_FINE_TUNE} --simulate 4 --batch-size 2 --steps 150 --eval-every 9999",
+        {
+            "One rank at `lr=0`": "--optimizer ddp-adamw --simulate 1 --steps 1 --lr 0",
+            "AdamW under DDP": "--optimizer ddp-adamw",
+            "The same with our hook": "--optimizer quantized-adamw",
+            "`PairwiseAdamW`, ring": "",
+        },
+        [1],
+        {"Worst rank's loss": ""},
+        _LOSS,
+        digits=3,
+        shows_memory=True,
     ),
     "mnist": Table(
         _MNIST,
