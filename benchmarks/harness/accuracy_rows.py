@@ -248,6 +248,7 @@ TABLES = {
             "AdamW under DDP": "--optimizer ddp-adamw",
             "The same with our hook": "--optimizer quantized-adamw",
             "`PairwiseAdamW`, ring": "",
+            '`PairwiseAdamW`, `"all"`': "--topology all",
         },
         [1],
         {"Worst rank's loss": ""},
