@@ -1,4 +1,14 @@
-"""Ways to reach other ranks: ``torch.distributed``, or threads of one process."""
+"""Ways to reach other ranks: ``torch.distributed``, or threads of one process.
+
+Callers keep to NCCL's rules, which ``Transport`` lists. gloo also lets them post receives early,
+and there a helper thread does the waiting, so that signal handlers can run. On NCCL each hop of
+``topology="all"`` is one ``all_to_all``, and the constructor connects every edge, since the
+watchdog does not time a first connection. The threads of ``simulate`` take turns, and agree with
+gloo bit for bit.
+
+A rank that fails writes the cause to the process group's store, where the ranks that time out
+read it.
+"""
 
 import torch.distributed as dist
 from torch.distributed.device_mesh import DeviceMesh

@@ -1,4 +1,18 @@
-"""One rank's file: its name, and how it is written and read."""
+"""One rank's file: its name, and how it is written and read.
+
+A file is named ``step-<step>-rank-<rank>-of-<world size>.pt``. It is written as ``.partial`` and
+then renamed. With two levels, ``<rank>`` is the node's number, and the files are in subdirectories
+``slot-<local rank>-of-<ranks per node>``. Its keys are::
+
+    torch_pdopt_checkpoint, name, lineage    the version, the file's name, which attempt wrote it
+    model, optimizer, random_state, extra    the state, and the caller's keywords
+
+Version 2 adds::
+
+    rescue, interrupted    whether a peer was lost, and whether that was during an ordinary save
+    not_finite             present if the weights or the state were not finite; for pruning
+    base, left_out         the name of the frozen weights' file, and their shapes
+"""
 
 import contextlib
 import enum

@@ -1,4 +1,13 @@
-"""Finds the token tables: embeddings and output layers, of whose rows a batch uses only a few."""
+"""Finds the token tables: embeddings and output layers, of whose rows a batch uses only a few.
+
+The first of these that is given decides:
+
+1. A group's ``token_table``: all of its matrices, or none of them.
+2. The model: each ``nn.Embedding`` and ``nn.EmbeddingBag`` while its gradient has rows of zeros,
+   and each ``nn.Linear`` that ends a network and scores such a vocabulary.
+3. The shapes: a group's first matrix and one of its height, if it is the tallest, and has at least
+   512 rows and three times as many as columns.
+"""
 
 import enum
 from typing import Any
@@ -38,7 +47,6 @@ def check_override(group: dict[str, Any]) -> None:
 
 
 def find_token_tables(groups: list[dict[str, Any]], model: nn.Module | None) -> Tables:
-    """A group's ``token_table`` decides, or else ``model``, or else the shapes."""
     found = _guess_from_shapes(groups) if model is None else _find_in_model(model)
     tables: Tables = {}
     for group in groups:

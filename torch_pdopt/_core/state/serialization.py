@@ -1,7 +1,15 @@
 """The format of an optimizer's ``state_dict``.
 
-It has torch's usual two keys. ``state`` holds tensors shaped like their parameters. All else is
-plain data under ``param_groups[0]["pdopt"]``, because tools drop or reject other top-level keys.
+It has torch's usual two keys. ``state`` holds ``dual``, ``momentum_buffer`` and the like, shaped
+like the parameter. For a sharded parameter they are ``DTensor``s, or in our files its local shard.
+Deflation's ``directions`` and ``sketch`` have fewer rows. A state taken inside ``averaged()`` also
+has the rank's ``own_weights``. An empty dict stands in for each function and for ``deflation``.
+
+All else is plain data under ``param_groups[0]["pdopt"]``, because tools drop or reject other
+top-level keys. That holds the version, method, graph, rank and step. It also holds what depends on
+the chunks: the rounding errors that ``topology="all"`` has yet to send, AdamW's ``ρ``, and a
+``delay``'s messages in flight. Those start afresh if ``delay`` or the chunks have changed, as
+``compile=`` may make them. Older versions lack some of these, and load as they are.
 """
 
 import copy
