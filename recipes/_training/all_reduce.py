@@ -91,6 +91,7 @@ class AllReduce:
 
     Args:
         hook: ``"ddp"`` for none, or ``"fp16"``, ``"powersgd"`` or ``"quantized"``.
+        seed, bits: of the ``"quantized"`` hook.
     """
 
     def __init__(
@@ -100,11 +101,12 @@ class AllReduce:
         hook: str,
         simulated: bool,
         seed: int,
+        bits: int,
     ) -> None:
         params: list[Tensor] = list(model.parameters())
         self.forward = model
         world_size = pdopt.agents.world_size()
-        self.quantized = pdopt.ddp.QuantizedState(seed=seed) if hook == "quantized" else None
+        self.quantized = pdopt.ddp.QuantizedState(None, bits, seed) if hook == "quantized" else None
         self.stats: Any = self.quantized or SimpleNamespace(bytes_sent=0)
         if self.quantized is None:  # Calculate what a ring all-reduce sends from each rank.
             reduced = sum(map(_REDUCED_BYTES[hook], params))

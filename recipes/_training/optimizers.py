@@ -53,6 +53,7 @@ _DECENTRALISED: dict[str, Callable[..., torch.optim.Optimizer]] = {
 ALL_REDUCE = tuple(
     hook + method for hook in ("ddp", "fp16", "powersgd", "quantized") for method in ("", "-adamw")
 )
+_WITH_OUR_HOOK = ("quantized", "quantized-adamw")
 FROM_VALUES = ("zone-m", "zone-s")
 WITH_CLOSURE = (*FROM_VALUES, "nestt-g")
 NAMES = [*_DECENTRALISED, *ALL_REDUCE]
@@ -115,7 +116,8 @@ def _chosen(args: argparse.Namespace) -> dict[str, Any]:
 
 def _keywords(optimizer: str) -> Collection[str]:
     if optimizer in ALL_REDUCE:
-        return "momentum", "weight_decay", "centering", "deflation"
+        of_hook = ["compressor"] if optimizer in _WITH_OUR_HOOK else []
+        return "momentum", "weight_decay", "centering", "deflation", *of_hook
     if own_method.is_named_by(optimizer):
         return own_method.keywords(optimizer)
     if optimizer == "zone-s":
@@ -171,6 +173,13 @@ def ignored_value(compressor: str) -> str:
     return "" if name in ("quantize", "topk", "randomk") else value
 
 
+def _hook_bits(args: argparse.Namespace) -> int:
+    compressor = parse_compressor(args.compressor or "quantize")
+    if not isinstance(compressor, compress.Quantize):
+        raise ValueError(f"{args.optimizer} can only quantize; use --compressor quantize:BITS")
+    return compressor.bits
+
+
 def check(args: argparse.Namespace) -> None:
     """Refuse what can be refused without a model."""
     for name in _chosen(args):
@@ -185,6 +194,8 @@ def check(args: argparse.Namespace) -> None:
     cannot_unscale = args.optimizer == "nestt-g" or own_method.is_named_by(args.optimizer)
     if cannot_unscale and args.amp == "fp16":
         raise ValueError(f"{args.optimizer} cannot unscale the gradients of --amp fp16; use bf16")
+    if args.optimizer in _WITH_OUR_HOOK:
+        _hook_bits(args)
     if args.prox:
         Regulariser(args.prox)
     if args.step_in_backward and args.amp == "fp16":
@@ -226,9 +237,8 @@ def _build_all_reduce(args: argparse.Namespace, model: nn.Module) -> Method:
         settings["momentum"] = args.momentum
     shaping = args.centering or 0.0, args.deflation or 0
     optimizer = replicated(method, _groups(args, model), *shaping, **settings)
-    ranks = AllReduce(
-        model, optimizer, args.optimizer.removesuffix("-adamw"), bool(args.simulate), args.seed
-    )
+    hook = args.optimizer.removesuffix("-adamw")
+    ranks = AllReduce(model, optimizer, hook, bool(args.simulate), args.seed, _hook_bits(args))
     return Method(ranks.forward, optimizer, ranks)
 
 

@@ -47,6 +47,14 @@ def test_compressed_pd_compresses():
     assert ours < ddp / 5
 
 
+@pytest.mark.usefixtures("idx")
+def test_the_hook_takes_its_bits_from_the_compressor():
+    flags = "--simulate 2 --hidden 256 --steps 2 --optimizer quantized"
+    default = last(mnist, flags)["bytes_sent"]
+    doubled = last(mnist, f"{flags} --compressor quantize:8")["bytes_sent"]
+    assert doubled == pytest.approx(2 * default, rel=0.05)
+
+
 @pytest.mark.parametrize("optimizer", SIMULATED)
 def test_a_run_is_repeated_by_the_flags_that_it_prints(optimizer, folder, capsys, monkeypatch):
     row = settings.TABLE["cifar"].get(optimizer, settings.Row({}))

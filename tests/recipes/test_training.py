@@ -203,6 +203,8 @@ def test_flags_that_train_badly_get_one_line_of_advice(flags, remedy, folder, ca
         ("--compressor zip", "unknown name"),
         ("--compressor topk:7", "0 < fraction <= 1"),
         ("--optimizer ddp --one-peer", "ddp has no --one-peer"),
+        ("--optimizer ddp --compressor quantize:6", "ddp has no --compressor"),
+        ("--optimizer quantized --compressor topk", "quantized can only quantize"),
         ("--optimizer pairwise-sgd --one-peer", "has no --one-peer"),
         ("--rounds 2", "sppdm has no --rounds"),
         ("--optimizer ddp --centering 1", "centering must lie"),
