@@ -45,22 +45,31 @@ _RATES_TRIED = {
     _PAPERS["`ProxGPDA`"]: (1.5, 3, 6, 12),
     f"{_PAPERS['`ProxGPDA`']} {_FOUR_BITS}": (1.5, 3, 6, 12),
 }
-# The biases' own rate stays at 0.04 while that of the weights varies.
-_RESNET_RATES = {
-    lr: f"{_DEFLATED} --lr {lr} --bias-lr-factor {0.04 / lr:.3g}" for lr in (0.2, 0.4, 0.8, 1.6)
-}
-_COMPRESSED = f"--optimizer compressed-pd {_DEFLATED} {_SLOW_BIASES} --momentum 0.95 --one-peer"
-_PROX_GPDA = f"--optimizer prox-gpda {_DEFLATED}"
+
+
+def _rates(flags: str, lrs: tuple[float, ...], bias_lr: float = 0.04) -> list[str]:
+    """The biases' own rate stays the same while that of the weights varies."""
+    return [f"{flags} {_DEFLATED} --lr {lr} --bias-lr-factor {bias_lr / lr:.3g}" for lr in lrs]
+
+
+_ONE_PEER = "--optimizer compressed-pd --one-peer"
 _TRIED_ON_A_RESNET = [
-    *(f"--optimizer ddp --lr {lr}" for lr in (0.1, 0.2)),
-    *(f"--optimizer ddp {_RESNET_RATES[lr]}" for lr in (0.4, 0.8, 1.6)),
-    *(f"--optimizer sppdm {_RESNET_RATES[lr]} --dual 0.005" for lr in (0.2, 0.4, 0.8)),
-    *(f"--optimizer sppdm {_RESNET_RATES[lr]} --dual 0.03" for lr in (0.4, 0.8, 1.6)),
-    f"--optimizer sppdm {_RESNET_RATES[0.8]} --dual 0.1",
-    *(f"{_COMPRESSED} --lr {lr}" for lr in (0.2, 0.4)),
-    *(f"{_PROX_GPDA} --bias-lr-factor 0.03 --dual 0.0006 --lr {lr}" for lr in (1.5, 4)),
-    f"{_PROX_GPDA} --bias-lr-factor 0.03 --dual 0.02 --lr 1.5",
-    *(f"{_QUASI_GLOBAL} --lr {lr}" for lr in (0.1, 0.2)),
+    *(f"--optimizer ddp --lr {lr}" for lr in (0.1, 0.2, 0.4)),
+    *_rates("--optimizer ddp", (0.4, 0.8, 1.6)),
+    *_rates("--optimizer sppdm --dual 0.005", (0.2, 0.4, 0.8)),
+    *_rates("--optimizer sppdm --dual 0.03", (0.4, 0.8, 1.6)),
+    *_rates("--optimizer sppdm --dual 0.1", (0.8,)),
+    *_rates("--optimizer prox-gpda --dual 0.0006", (1.5,), bias_lr=0.045),
+    *_rates("--optimizer prox-gpda --dual 0.0006", (4,), bias_lr=0.12),
+    *_rates("--optimizer prox-gpda --dual 0.02", (1.5,), bias_lr=0.045),
+    *_rates("--optimizer prox-gpda --dual 0.005", (0.75, 1.5, 3), bias_lr=0.3),
+    *_rates(f"{_ONE_PEER} --momentum 0.9", (0.4,)),
+    *_rates(f"{_ONE_PEER} --momentum 0.95", (0.1, 0.2), bias_lr=0.01),
+    *_rates(f"{_ONE_PEER} --momentum 0.95", (0.4,), bias_lr=0.02),
+    *_rates(f"{_ONE_PEER} --momentum 0.95 --dual 0.0005", (0.2,), bias_lr=0.01),
+    *_rates(f"{_ONE_PEER} --momentum 0.95 --dual 0.01", (0.2,), bias_lr=0.01),
+    *(f"{_QUASI_GLOBAL} --lr {lr}" for lr in (0.1, 0.2, 0.4)),
+    *_rates("--optimizer pairwise-sgd --topology all --dual 0.05", (0.8, 1.6, 3.2)),
 ]
 _OWN_TEXTS = (  # from Debian 12's fortunes, fortunes-de, perl-doc and libc6-dev
     "/usr/share/games/fortunes/cookie /usr/share/games/fortunes/de/witze "

@@ -24,6 +24,7 @@ _TUNED_ADAM = {"lr": 0.002, "weight_decay": 0.01}
 _ESTIMATE = {"mu": 0.001, "samples": 16}
 _CENTERED = {"centering": 0.95}
 _SHAPED_MORE = {"centering": 0.98, "deflation": 16}
+_TUNED_DDP_ON_CIFAR = {"lr": 0.8, "bias_lr_factor": 0.05, **_SHAPED_MORE}
 
 # An estimate's noise grows with the number of weights, so the ZONE methods get a narrow network.
 _MNIST = {
@@ -65,7 +66,7 @@ _CIFAR = {
     "nestt-g": Row({"lr": 0.05}),
     "pairwise-sgd": Row({}, {"lr": 0.3, "dual": 0.02, "deflation": 16}),
     "pairwise-adamw": Row(_ADAM),
-    "ddp": Row({}, {"lr": 0.8, "bias_lr_factor": 0.05, **_SHAPED_MORE}),
+    "ddp": Row({}, _TUNED_DDP_ON_CIFAR),
     "ddp-adamw": Row(_ADAM),
     "powersgd": Row({}, {"lr": 0.2, **_CENTERED}),
 }
@@ -96,7 +97,9 @@ _TUNED_FOR_A_CASE: dict[tuple[str, str, str], Flags] = {
     ("cifar", "sppdm", "resnet"): {"dual": 0.03},
     ("cifar", "sppdm", "complete"): {"bias_lr_factor": 0.1},
     ("cifar", "sppdm", "compressed"): {"lr": 0.4, "bias_lr_factor": 0.1},
-    ("cifar", "pairwise-sgd", "all"): {"dual": 0.05, "bias_lr_factor": 0.2, "centering": 0.98},
+    ("cifar", "compressed-pd", "resnet"): {"lr": 0.2},
+    ("cifar", "prox-gpda", "resnet"): {"lr": 1.5, "dual": 0.005, "bias_lr_factor": 0.2},
+    ("cifar", "pairwise-sgd", "all"): {**_TUNED_DDP_ON_CIFAR, "dual": 0.05},
 }
 
 
