@@ -26,7 +26,7 @@ import torch
 from harness import plots, records
 from harness.accuracy_rows import TABLES
 from harness.table import Run, Table
-from harness.timing_rows import front_page
+from harness.timing_rows import cifar_markdown
 
 _OF_A_CURVE = ("step", "bytes_sent", "worst_accuracy")
 _PICTURES: dict[str, Callable[..., None]] = {
@@ -99,7 +99,8 @@ def main() -> None:
             if re.search(args.only, run.command):
                 execute_once(table, run, args)
         results = records.read(args.records)
-        print("", front_page(results) if name == "cifar" else table.markdown(results), sep="\n")
+        markdown = cifar_markdown if name == "cifar" else table.markdown
+        print(f"\n{markdown(results)}")
         if name in _PICTURES and all(run.command in results for run in table.runs()):
             _PICTURES[name](table, results, args.output / f"{name}.png")
 

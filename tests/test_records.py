@@ -16,21 +16,15 @@ def benchmarks(monkeypatch):
     return records.read(), timings
 
 
-def test_the_front_page_agrees_with_the_records(benchmarks):
-    results, timings = benchmarks
-    assert "not run" not in (table := timings.front_page(results))
-    assert f"\n{table}\n\n" in (ROOT / "README.md").read_text()
-
-
 def test_every_table_of_measurements_agrees_with_the_records(benchmarks):
     results, timings = benchmarks
     tables = {name: table.markdown(results) for name, table in timings.TABLES.items()}
     tables |= {f"{name} times": timings.timing_markdown(name, results) for name in timings.TIMINGS}
-    page = (ROOT / "docs/results.md").read_text()
+    tables["cifar"] = tables["cifar times"] = timings.cifar_markdown(results)
     for name, table in tables.items():
         assert "not run" not in table, name
-        is_elsewhere = name in ("cifar", "cifar times") or name.endswith("-tuning")
-        assert is_elsewhere or f"\n{table}\n" in page, name
+        page = ROOT / ("README.md" if name == "resnet" else "docs/results.md")
+        assert name.endswith("-tuning") or f"\n{table}\n\n" in page.read_text(), name
 
 
 @pytest.mark.slow

@@ -92,8 +92,10 @@ TABLES = {
         _CIFAR,
         "--simulate 8 --epochs 10 --eval-samples 1000",
         {
+            "DDP": _PLAIN,
             "DDP, tuned": "--optimizer ddp --tuned",
             "`SPPDM`": _PAPERS["`SPPDM`"],
+            '`PairwiseSGD`, `"all"`': "--optimizer pairwise-sgd --topology all --tuned",
         },
         [1],
         **_ACCURACY,

@@ -91,8 +91,8 @@ def timing_markdown(name: str, results: Mapping[str, Result]) -> str:
     return markdown(rows)
 
 
-def front_page(results: Mapping[str, Result]) -> str:
-    """The CIFAR-10 table, with each row's step time in place of its number of seeds."""
+def cifar_markdown(results: Mapping[str, Result]) -> str:
+    """The small network's table, with each row's step time in place of its number of seeds."""
     table = TABLES["cifar"]
     rows = [table.cells(results, row) | cells("cifar", results, row) for row in table.rows]
     return markdown(rows)
