@@ -101,7 +101,7 @@ class AllReduce:
         hook: str,
         simulated: bool,
         seed: int,
-        bits: int,
+        bits: int = 4,
     ) -> None:
         params: list[Tensor] = list(model.parameters())
         self.forward = model
