@@ -95,6 +95,7 @@ TABLES = {
             "DDP": _PLAIN,
             "DDP, tuned": "--optimizer ddp --tuned",
             "`SPPDM`": _PAPERS["`SPPDM`"],
+            "`ProxGPDA`": _PAPERS["`ProxGPDA`"],
             "`CompressedPD`, one peer": f"{_PAPERS['`CompressedPD`']} --one-peer",
             '`PairwiseSGD`, `"all"`': "--optimizer pairwise-sgd --topology all --tuned",
         },
