@@ -70,7 +70,8 @@ class OwnRanks:
                 tensor.copy_(original)
 
     def consensus_error(self) -> float:
-        own = nn.utils.parameters_to_vector(self._params).detach()
+        # parameters_to_vector refuses weights that are channels_last.
+        own = torch.cat([param.detach().flatten() for param in self._params])
         mean = own.clone()
         pdopt.agents.average_([mean])
         distances = pdopt.agents.gather(float((own - mean).square().sum()), data_only=True)
