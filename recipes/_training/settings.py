@@ -69,6 +69,7 @@ _CIFAR = {
     "ddp": Row({}, _TUNED_DDP_ON_CIFAR),
     "ddp-adamw": Row(_ADAM),
     "powersgd": Row({}, {"lr": 0.2, **_CENTERED}),
+    "torch_pdopt.recipes.quasi_global:QuasiGlobalMomentum": Row({}, {"lr": 0.2}),
 }
 
 _SGD_ON_TEXT = {"lr": 0.2, "weight_decay": 0.0}

@@ -6,10 +6,11 @@ import pytest
 import torch
 from support.datasets import last
 from torch_pdopt.recipes import cifar, language, mnist
-from torch_pdopt.recipes._training import optimizers, settings
+from torch_pdopt.recipes._training import loop, optimizers, settings
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox")]
 SIMULATED = [name for name in optimizers.NAMES if not name.startswith(("fp16", "powersgd"))]
+OWN = "torch_pdopt.recipes.quasi_global:QuasiGlobalMomentum"
 TINY = "--simulate 2 --model small --image-size 8 --batch-size 2 --steps 2"
 
 
@@ -55,7 +56,18 @@ def test_the_hook_takes_its_bits_from_the_compressor():
     assert doubled == pytest.approx(2 * default, rel=0.05)
 
 
-@pytest.mark.parametrize("optimizer", SIMULATED)
+@pytest.mark.parametrize("optimizer", ["ddp", "sppdm", "nestt-g", OWN])
+def test_channels_last_at_full_size_changes_no_metric(optimizer, folder, monkeypatch):
+    """Compressors and estimators are left out, as their random numbers follow the memory."""
+    flags = f"{TINY} --image-size 32 --stationarity --optimizer {optimizer}"
+    ours = last(cifar, flags)
+    monkeypatch.setattr(loop, "memory_format", lambda *_: torch.contiguous_format)
+    plain = last(cifar, flags)
+    for name in ("loss", "worst_test_loss", "consensus_error", "stationarity"):
+        assert ours[name] == pytest.approx(plain[name], rel=1e-3)
+
+
+@pytest.mark.parametrize("optimizer", [*SIMULATED, OWN])
 def test_a_run_is_repeated_by_the_flags_that_it_prints(optimizer, folder, capsys, monkeypatch):
     row = settings.TABLE["cifar"].get(optimizer, settings.Row({}))
     loss = last(cifar, f"{TINY} --optimizer {optimizer} {'--tuned' * bool(row.tuned)}")["loss"]
