@@ -39,10 +39,11 @@ class _HookedSGD(torch.optim.SGD):
 
     def __init__(self, params: Any, model: nn.Module, timeout: float | None = None) -> None:
         super().__init__(params, lr=0.05, momentum=0.9)
-        ranks = AllReduce(model, self, "quantized", simulated=timeout is None, seed=0)
+        # A GPU draws other random numbers than the simulation does, so round finely.
+        state = pdopt.ddp.QuantizedState(bits=8)
+        ranks = AllReduce(model, self, state, simulated=timeout is None)
         self.forward = ranks.forward
         self.close = ranks.close
-        ranks.stats.bits = 8  # A GPU draws other random numbers than the simulation does.
 
 
 class _OnNeighbors(QuasiGlobalMomentum):

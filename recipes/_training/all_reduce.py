@@ -90,25 +90,22 @@ class AllReduce:
     """Averages the gradients, and answers what the loop asks of a decentralised optimizer.
 
     Args:
-        hook: ``"ddp"`` for none, or ``"fp16"``, ``"powersgd"`` or ``"quantized"``.
-        seed, bits: of the ``"quantized"`` hook.
+        hook: ``"ddp"`` for none, or ``"fp16"``, ``"powersgd"`` or the state of ours.
     """
 
     def __init__(
         self,
         model: nn.Module,
         optimizer: torch.optim.Optimizer,
-        hook: str,
+        hook: str | pdopt.ddp.QuantizedState,
         simulated: bool,
-        seed: int,
-        bits: int = 4,
     ) -> None:
         params: list[Tensor] = list(model.parameters())
         self.forward = model
         world_size = pdopt.agents.world_size()
-        self.quantized = pdopt.ddp.QuantizedState(None, bits, seed) if hook == "quantized" else None
+        self.quantized = None if isinstance(hook, str) else hook
         self.stats: Any = self.quantized or SimpleNamespace(bytes_sent=0)
-        if self.quantized is None:  # Calculate what a ring all-reduce sends from each rank.
+        if isinstance(hook, str):  # Calculate what a ring all-reduce sends from each rank.
             reduced = sum(map(_REDUCED_BYTES[hook], params))
 
             def count(*_: Any) -> None:
@@ -134,7 +131,7 @@ class AllReduce:
         for param in params:
             param.register_post_accumulate_grad_hook(average_when_complete)
 
-    def _wrap(self, model: nn.Module, hook: str) -> nn.Module:
+    def _wrap(self, model: nn.Module, hook: str | pdopt.ddp.QuantizedState) -> nn.Module:
         # Each rank keeps its own BatchNorm statistics, as with the other methods. The PowerSGD
         # hook crashes on gloo when there are several buckets.
         options: dict[str, Any] = {
@@ -147,7 +144,7 @@ class AllReduce:
             wrapper.register_comm_hook(state, powerSGD_hook.powerSGD_hook)
         elif hook == "fp16":
             wrapper.register_comm_hook(None, default_hooks.fp16_compress_hook)
-        elif hook == "quantized":
+        elif self.quantized is not None:
             wrapper.register_comm_hook(self.quantized, pdopt.ddp.quantized_hook)
         return wrapper
 

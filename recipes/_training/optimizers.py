@@ -173,11 +173,13 @@ def ignored_value(compressor: str) -> str:
     return "" if name in ("quantize", "topk", "randomk") else value
 
 
-def _hook_bits(args: argparse.Namespace) -> int:
+def _hook(args: argparse.Namespace) -> str | pdopt.ddp.QuantizedState:
+    if args.optimizer not in _WITH_OUR_HOOK:
+        return str(args.optimizer).removesuffix("-adamw")
     compressor = parse_compressor(args.compressor or "quantize")
     if not isinstance(compressor, compress.Quantize):
         raise ValueError(f"{args.optimizer} can only quantize; use --compressor quantize:BITS")
-    return compressor.bits
+    return pdopt.ddp.QuantizedState(bits=compressor.bits, seed=args.seed)
 
 
 def check(args: argparse.Namespace) -> None:
@@ -195,7 +197,7 @@ def check(args: argparse.Namespace) -> None:
     if cannot_unscale and args.amp == "fp16":
         raise ValueError(f"{args.optimizer} cannot unscale the gradients of --amp fp16; use bf16")
     if args.optimizer in _WITH_OUR_HOOK:
-        _hook_bits(args)
+        _hook(args)
     if args.prox:
         Regulariser(args.prox)
     if args.step_in_backward and args.amp == "fp16":
@@ -237,8 +239,7 @@ def _build_all_reduce(args: argparse.Namespace, model: nn.Module) -> Method:
         settings["momentum"] = args.momentum
     shaping = args.centering or 0.0, args.deflation or 0
     optimizer = replicated(method, _groups(args, model), *shaping, **settings)
-    hook = args.optimizer.removesuffix("-adamw")
-    ranks = AllReduce(model, optimizer, hook, bool(args.simulate), args.seed, _hook_bits(args))
+    ranks = AllReduce(model, optimizer, _hook(args), bool(args.simulate))
     return Method(ranks.forward, optimizer, ranks)
 
 
