@@ -35,9 +35,13 @@ _PICTURES: dict[str, Callable[..., None]] = {
         plots.learning_curves,
         title="MNIST on a ring of 10 ranks, with about two digits each",
         span=(50, 100),
+        baseline="All-reduce",
     ),
     "resnet": partial(
-        plots.learning_curves, title="ResNet-20 on skewed CIFAR-10, with 8 ranks", span=(10, 90)
+        plots.learning_curves,
+        title="ResNet-20 on skewed CIFAR-10, with 8 ranks",
+        span=(10, 90),
+        baseline="DDP, tuned",
     ),
 }
 

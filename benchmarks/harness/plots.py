@@ -77,9 +77,14 @@ def accuracy_against_bytes(table: Table, results: Mapping[str, Result], path: Pa
 
 
 def learning_curves(
-    table: Table, results: Mapping[str, Result], path: Path, title: str, span: tuple[int, int]
+    table: Table,
+    results: Mapping[str, Result],
+    path: Path,
+    title: str,
+    span: tuple[int, int],
+    baseline: str,
 ) -> None:
-    """Each row's accuracy within ``span``, against its steps and against its bytes."""
+    """Each row's accuracy within ``span``, against steps and bytes. ``baseline`` is dashed."""
     figure = Figure(figsize=(8.5, 3.2), layout="constrained")
     by_steps, by_bytes = figure.subplots(1, 2, sharey=True)
     (column,) = table.columns
@@ -87,7 +92,7 @@ def learning_curves(
         (run,) = table.runs_of(row, column)
         steps, sent, accuracies = zip(*results[run.command]["curve"], strict=True)
         percent = [100 * accuracy for accuracy in accuracies]
-        style = "k--" if row in ("All-reduce", "DDP, tuned") else "-"
+        style = "k--" if row == baseline else "-"
         by_steps.plot(steps, percent, style, label=row.replace("`", ""))
         by_bytes.plot([count / 1e6 for count in sent], percent, style)
     by_steps.set(xlabel="step", ylabel="worst rank's test accuracy, %", ylim=span)
