@@ -40,7 +40,7 @@ _PICTURES: dict[str, Callable[..., None]] = {
     "resnet": partial(
         plots.learning_curves,
         title="ResNet-20 on skewed CIFAR-10, with 8 ranks",
-        span=(10, 90),
+        span=(0, 90),
         baseline="DDP, tuned",
     ),
 }

@@ -97,6 +97,7 @@ TABLES = {
             "`SPPDM`": _PAPERS["`SPPDM`"],
             "`ProxGPDA`": _PAPERS["`ProxGPDA`"],
             "`CompressedPD`, one peer": f"{_PAPERS['`CompressedPD`']} --one-peer",
+            "Quasi-global momentum": f"{_QUASI_GLOBAL} --tuned",
             '`PairwiseSGD`, `"all"`': "--optimizer pairwise-sgd --topology all --tuned",
         },
         [1],
