@@ -24,6 +24,7 @@ _FOUR_BITS = "--compressor quantize:4"
 _TEXT = "--simulate 8 --steps 600 --eval-every 600 --lr 0.006"
 _LLAMA = f"{_TEXT} --model llama --compile-model"
 _ADAMW = {"All-reduce AdamW": "--optimizer ddp-adamw"}
+_FULL_SIZE = "--simulate 8 --epochs 10 --eval-samples 1000"
 _SMALL = "--model small --norm group --image-size 16"
 _FOUR_RANKS = f"{_SMALL} --simulate 4 --batch-size 64 --epochs 4 --eval-every 9999"
 _DEFLATED = "--centering 0.98 --deflation 16"
@@ -53,23 +54,32 @@ def _rates(flags: str, lrs: tuple[float, ...], bias_lr: float = 0.04) -> list[st
 
 
 _ONE_PEER = "--optimizer compressed-pd --one-peer"
+_BEST_SPPDM = _rates("--optimizer sppdm --dual 0.03", (0.8,))[0]
+_BEST_ONE_PEER = _rates(f"{_ONE_PEER} --momentum 0.95", (0.2,), bias_lr=0.01)[0]
+_OTHER_SHAPES = ("--deflation 8", "--centering 0.995")
 _TRIED_ON_A_RESNET = [
     *(f"--optimizer ddp --lr {lr}" for lr in (0.1, 0.2, 0.4)),
     *_rates("--optimizer ddp", (0.4, 0.8, 1.6)),
     *_rates("--optimizer sppdm --dual 0.005", (0.2, 0.4, 0.8)),
     *_rates("--optimizer sppdm --dual 0.03", (0.4, 0.8, 1.6)),
     *_rates("--optimizer sppdm --dual 0.1", (0.8,)),
+    *(f"{_BEST_SPPDM} {flags}" for flags in _OTHER_SHAPES),
+    f"{_BEST_SPPDM} --momentum 0.8 --lr 1.6",
+    f"{_BEST_SPPDM} --topology complete",
     *_rates("--optimizer prox-gpda --dual 0.0006", (1.5,), bias_lr=0.045),
     *_rates("--optimizer prox-gpda --dual 0.0006", (4,), bias_lr=0.12),
     *_rates("--optimizer prox-gpda --dual 0.02", (1.5,), bias_lr=0.045),
     *_rates("--optimizer prox-gpda --dual 0.005", (0.75, 1.5, 3), bias_lr=0.3),
     *_rates("--optimizer prox-gpda --dual 0.005", (1.5,), bias_lr=0.9),
+    *_rates("--optimizer prox-gpda --dual 0.005", (1.5,), bias_lr=3),
     *_rates(f"{_ONE_PEER} --momentum 0.9", (0.4,)),
     *_rates(f"{_ONE_PEER} --momentum 0.95", (0.1, 0.2), bias_lr=0.01),
     *_rates(f"{_ONE_PEER} --momentum 0.95", (0.4,), bias_lr=0.02),
     *_rates(f"{_ONE_PEER} --momentum 0.95 --dual 0.0005", (0.2,), bias_lr=0.01),
     *_rates(f"{_ONE_PEER} --momentum 0.95 --dual 0.01", (0.2,), bias_lr=0.01),
-    *_rates(f"{_ONE_PEER} --momentum 0.95 --compressor none", (0.2,), bias_lr=0.01),
+    *(f"{_BEST_ONE_PEER} {flags}" for flags in _OTHER_SHAPES),
+    f"{_BEST_ONE_PEER} --momentum 0.98 --lr 0.08",
+    f"{_BEST_ONE_PEER} --compressor none",
     *(f"{_QUASI_GLOBAL} --lr {lr}" for lr in (0.1, 0.2, 0.4)),
     *_rates("--optimizer pairwise-sgd --topology all --dual 0.05", (0.8, 1.6, 3.2)),
 ]
@@ -92,7 +102,7 @@ _BUDGETS_TRIED = [
 TABLES = {
     "resnet": Table(
         _CIFAR,
-        "--simulate 8 --epochs 10 --eval-samples 1000",
+        _FULL_SIZE,
         {
             "DDP": _PLAIN,
             "DDP, tuned": "--optimizer ddp --tuned",
@@ -101,6 +111,16 @@ TABLES = {
             "`CompressedPD`, one peer": f"{_PAPERS['`CompressedPD`']} --one-peer",
             "Quasi-global momentum": f"{_QUASI_GLOBAL} --tuned",
             '`PairwiseSGD`, `"all"`': "--optimizer pairwise-sgd --topology all --tuned",
+        },
+        [1],
+        **_ACCURACY,
+        resumes=True,
+    ),
+    "resnet-remedies": Table(
+        _CIFAR,
+        _FULL_SIZE,
+        {
+            "`SPPDM`, half the rate": f"{_PAPERS['`SPPDM`']} --lr 0.4 --bias-lr-factor 0.1",
         },
         [1],
         **_ACCURACY,
@@ -266,6 +286,8 @@ TABLES = {
             "The hook with `bits=6`": "--optimizer quantized-adamw --compressor quantize:6",
             "`PairwiseAdamW`, ring": "",
             '`PairwiseAdamW`, `"all"`': "--topology all",
+            "AdamW at 1.4 times the rate": "--optimizer ddp-adamw --lr 0.00014",
+            '`"all"` at that rate': "--topology all --lr 0.00014",
         },
         [1],
         {"Worst rank's loss": ""},
