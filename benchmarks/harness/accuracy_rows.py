@@ -121,6 +121,7 @@ TABLES = {
         _FULL_SIZE,
         {
             "`SPPDM`, half the rate": f"{_PAPERS['`SPPDM`']} --lr 0.4 --bias-lr-factor 0.1",
+            "`CompressedPD`, both neighbours": _PAPERS["`CompressedPD`"],
         },
         [1],
         **_ACCURACY,
