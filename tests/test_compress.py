@@ -184,6 +184,8 @@ def test_every_graph_optimizer_takes_a_compressor(name, compressor, one_peer):
     options = {"rounds": 2 - one_peer} if name.startswith("Pairwise") else {"one_peer": one_peer}
     if name.endswith(("all", "delayed")):
         options = {"interval": 3 - one_peer}
+    if name.endswith("rounds"):
+        options = {"rounds": 3 + one_peer}
 
     def agent(rank):
         model = Net()

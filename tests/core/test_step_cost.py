@@ -36,7 +36,7 @@ def record_a_step(sizes, name, dtype=torch.float32, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in WITH_GRADIENTS if name != "ConstrainedPDA"])
 def test_a_step_allocates_nothing_of_the_models_size(name):
-    options = {"compressor": TopK(0.1)} if name.startswith("Compressed") else {}
+    options = {"compressor": TopK(0.1)} if name.endswith("-k") else {}
     size = 8 * _device.chunk_size(torch.device("cpu"), compiled=False)
     recorders = record_a_step([size, 10, 20], name, torch.bfloat16, prox=L1(0.1), **options)
     assert 0 < max(recorder.largest for recorder in recorders) < size  # not even a byte per value

@@ -130,7 +130,7 @@ def test_across_gloo_processes():
         assert_matches(*case, found)
 
 
-ON_EDGES = [name for name in ON_GRAPHS if TABLE[name].settings.get("topology") != "all"]
+ON_EDGES = [name for name in ON_GRAPHS if "-all" not in name and "-rounds" not in name]
 
 
 @pytest.mark.usefixtures("nccl_rules")

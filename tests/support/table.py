@@ -56,6 +56,10 @@ TABLE = {
     "SPPDM-step-first": Entry(
         pdopt.SPPDM, {"lr": 0.03, "overlap": False, "compressor": Quantize(4), "deflation": 2}
     ),
+    "SPPDM-rounds": Entry(
+        pdopt.SPPDM, {"lr": 0.03, "rounds": "auto", "compressor": Quantize(4), "deflation": 2}
+    ),
+    "CompressedPD-rounds": Entry(pdopt.CompressedPD, {"lr": 0.03, "rounds": "auto"}),
     "SPPDM-paper": Entry(
         pdopt.SPPDM.from_paper,
         {"alpha": 1, "beta": 0.9, "gamma": 4, "c": 1, "kappa": 1, "eta": "nesterov"},

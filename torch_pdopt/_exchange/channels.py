@@ -39,6 +39,9 @@ class Channel(Payload):
     def remembered(self, active: Sequence[int]) -> Sequence[int]:
         """The peers whose pairs must be valid ahead of a step in which ``active`` take part."""
 
+    def introduced(self) -> None:
+        """A handshake has just made those pairs exact."""
+
 
 class DenseChannel(Channel):
     """Sends the vector itself. With one peer per step, all peers share one receive buffer."""
@@ -58,6 +61,27 @@ class DenseChannel(Channel):
     def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
         sends = [Message(peer, self.source) for peer in active]
         return sends, [Message(peer, self._received[peer]) for peer in active]
+
+
+class ReferenceChannel(Channel):
+    """Starts each edge's reference at the mean of its two ends. Trades then carry the vector."""
+
+    def __init__(self, source: Tensor, references: dict[int, Tensor]) -> None:
+        self.source = source
+        self._references = references
+
+    def pair(self, peer: int) -> tuple[Tensor, Tensor]:
+        return self.source, self._references[peer]
+
+    def remembered(self, active: Sequence[int]) -> Sequence[int]:
+        return list(self._references)
+
+    def introduced(self) -> None:
+        for theirs in self._references.values():
+            theirs.add_(self.source).mul_(0.5)
+
+    def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
+        return [], []
 
 
 class OccasionalChannel(Channel):

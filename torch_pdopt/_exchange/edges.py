@@ -37,6 +37,10 @@ class EdgeTrade(Trade):
 
     def send(self, values: Tensor) -> None:
         self.encode(values)
+        self.post()
+
+    def post(self) -> None:
+        """Send the message that was last encoded."""
         receives = [] if self._transfers else [Message(self._peer, self.theirs)]
         self._transfers.append(self._comm.post([Message(self._peer, self.own)], receives))
 
@@ -129,7 +133,7 @@ class _AgainstReference(EdgeWeightTrade):
     def connect(self, peer: int, reference: Tensor | None = None) -> None:
         super().connect(peer)
         assert reference is not None
-        self._reference = reference
+        self.reference = reference
         self.own, self.theirs = self._messages[self._side], self._messages[1 - self._side]
 
 
@@ -145,13 +149,13 @@ class Compressed(_AgainstReference):
         self._compressor = compressor
 
     def encode(self, values: Tensor) -> None:
-        change = torch.sub(values, self._reference, out=self._scratch[0])
+        change = torch.sub(values, self.reference, out=self._scratch[0])
         self._compressor.encode(change.view(-1)[: self._used], self.own, self.seed)
 
     def unpack(self) -> None:
         for message, q in zip(self._messages, self._scratch, strict=True):
             self._compressor.add_decoded(message, q.zero_().view(-1)[: self._used], self.seed)
-            self._reference.add_(q, alpha=0.5)
+            self.reference.add_(q, alpha=0.5)
         torch.sub(self._scratch[self._side], self._scratch[1 - self._side], out=self._scratch[0])
 
     def gap(self) -> Tensor:
@@ -202,7 +206,7 @@ class Quantized(_AgainstReference):
 
     def encode(self, values: Tensor) -> None:
         message = self._fields[self._side]
-        self._encode(values, self._reference, message, self._bits, self._scratch[0])
+        self._encode(values, self.reference, message, self._bits, self._scratch[0])
 
     def gap(self) -> Tensor:
         levels = []
@@ -211,7 +215,7 @@ class Quantized(_AgainstReference):
             raised = _rows.raised_levels(message.packed, self._bits, codes)
             if floats is not None and _device.on_host(floats.device):
                 raised = floats.copy_(raised)  # A CPU would copy mixed operands in each operator.
-            self._reference.addcmul_(raised, message.scales, value=2.0 ** (self._bits - 9))
+            self.reference.addcmul_(raised, message.scales, value=2.0 ** (self._bits - 9))
             levels.append(raised)
             scales.append(torch.mul(message.scales, self._unit, out=column))
         lower = torch.mul(levels[0], scales[0], out=self._scratch[0].floats)

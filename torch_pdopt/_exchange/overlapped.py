@@ -67,6 +67,8 @@ class OverlappedExchange:
                         sends.append(Message(peer, channel.source))
                         receives.append(Message(peer, theirs))
         self._comm.wait(self._comm.post(sends, receives), step + 1)
+        for channel in self._channels:
+            channel.introduced()
 
     def start(self, step: int, proposals: list[float]) -> None:
         """Post the round that follows ``step``. The sources must not change until ``finish``."""

@@ -18,7 +18,7 @@ from torch_pdopt._flat.layout import (
     own_shard,
     shard_like,
 )
-from torch_pdopt._flat.parameters import FlatParameters, Gradients, gradient_of
+from torch_pdopt._flat.parameters import FlatParameters, Gradients, as_rows, gradient_of
 
 __all__ = [
     "Block",
@@ -26,6 +26,7 @@ __all__ = [
     "FlatParameters",
     "Gradients",
     "Packing",
+    "as_rows",
     "gradient_of",
     "is_sharded",
     "local",

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
+from torch_pdopt._device import ROW
 from torch_pdopt._flat.layout import Block, FlatLayout, Packing, is_sharded, local
 
 Gradients = Sequence[Tensor | None]
@@ -30,6 +31,15 @@ class _Stage(NamedTuple):
 
 def _kind(tensor: Tensor) -> tuple[Any, ...]:
     return tensor.dtype, tensor.device, tensor.shape, tensor.stride()
+
+
+def _padded(numel: int) -> int:
+    return numel + -numel % ROW
+
+
+def as_rows(buffer: Tensor) -> Tensor:
+    """One of ``new_buffer``'s, with the zeros that complete its last row."""
+    return buffer.as_strided((_padded(len(buffer)) // ROW, ROW), (ROW, 1))
 
 
 class FlatParameters(FlatLayout):
@@ -73,11 +83,16 @@ class FlatParameters(FlatLayout):
         return True
 
     def new_buffer(self) -> Tensor:
-        return _device.zeros(self.numel, self.dtype, self.device)
+        """Its memory goes on with zeros to the end of a row, for ``as_rows``."""
+        return _device.zeros(_padded(self.numel), self.dtype, self.device)[: self.numel].detach()
 
     def stage(self, name: str, block: Block) -> Tensor:
         """A temporary that all the blocks share."""
         return self._stage(block, name).block
+
+    def stage_rows(self, name: str) -> Tensor:
+        """All the memory of that temporary."""
+        return self._stage_memory(name).view(-1, ROW)
 
     # The whole vector at once.
 
@@ -192,15 +207,18 @@ class FlatParameters(FlatLayout):
             self._block_stages[block, name] = self._new_stage(block, name)
         return self._block_stages[block, name]
 
+    def _stage_memory(self, name: str) -> Tensor:
+        if name not in self._stages:
+            dtype = self._data[0].dtype if name == "values" else self.dtype
+            self._stages[name] = torch.empty(_padded(self.longest), dtype=dtype, device=self.device)
+        return self._stages[name]
+
     @torch.inference_mode(False)  # an evaluation may get here first, but steps write the stage
     def _new_stage(self, block: Block, name: str) -> _Stage:
         if name == "master" and self.master is not None:
             tensor = block.of(self.master)
         else:
-            if name not in self._stages:
-                dtype = self._data[0].dtype if name == "values" else self.dtype
-                self._stages[name] = torch.empty(self.longest, dtype=dtype, device=self.device)
-            tensor = block.fitted(self._stages[name])
+            tensor = block.fitted(self._stage_memory(name))
         flat = tensor.view(-1)
         spans = [piece.span for piece in block.pieces]
         places = [

@@ -74,8 +74,7 @@ def attach(model: nn.Module, optimizers: Iterable[Any]) -> None:
 def no_sync(optimizers: Iterable[Any]) -> Iterator[None]:
     with ExitStack() as stack:
         for optimizer in decentralized(optimizers):
-            if hasattr(optimizer, "no_sync"):
-                stack.enter_context(optimizer.no_sync())
+            stack.enter_context(optimizer.no_sync())
         yield
 
 

@@ -1,6 +1,6 @@
 """The communication-efficient primal-dual algorithm."""
 
-from typing import Self, Unpack
+from typing import Literal, Self, Unpack
 
 from torch.optim.optimizer import ParamsT
 
@@ -8,6 +8,7 @@ from torch_pdopt._core.overlapped.coefficients import (
     Coefficients,
     Form,
     heavy_ball_form,
+    inertial_form,
     safe_mixing,
 )
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
@@ -31,6 +32,9 @@ class CompressedPD(GraphOptimizer):
     The arguments are those of ``SPPDM``, but ``mixing`` and ``dual`` default to values that
     follow from the compressor's ``fidelity()``.
 
+    With ``rounds``, which need three bits or more, the momentum follows the averaging instead.
+    The rule is then ``SPPDM``'s, but with the gradient taken at ``x``.
+
     Example::
 
         optimizer = CompressedPD(model.parameters(), lr=0.03, compressor=TopK(0.1))
@@ -52,6 +56,7 @@ class CompressedPD(GraphOptimizer):
         averaging: float = 0.9,
         centering: float = 0.0,
         deflation: int = 0,
+        rounds: int | Literal["auto"] | None = None,
         **options: Unpack[GraphOptions],
     ) -> None:
         compressor = options.get("compressor")
@@ -67,8 +72,8 @@ class CompressedPD(GraphOptimizer):
             "centering": centering,
             "deflation": deflation,
         }
-        form = Form(heavy_ball_form, suits_coarse_compression=True)
-        super().__init__(params, defaults, form, **options)
+        form = Form(heavy_ball_form, suits_coarse_compression=True, with_rounds=inertial_form)
+        super().__init__(params, defaults, form, rounds=rounds, **options)
 
     @classmethod
     def from_paper(

@@ -1,6 +1,6 @@
 """Prox-GPDA: the proximal gradient primal-dual algorithm."""
 
-from typing import Self, Unpack
+from typing import Literal, Self, Unpack
 
 from torch.optim.optimizer import ParamsT
 
@@ -22,7 +22,8 @@ class ProxGPDA(GraphOptimizer):
         μ ← μ + dual·mixing / lr_peak · D
         x ← prox(x − lr·(g + μ) − mixing·D)
 
-    The arguments are those of ``SPPDM``.
+    The arguments are those of ``SPPDM``, ``rounds`` among them. In place of SGD with a momentum
+    ``m``, use the rate ``lr / (1 − m)``, or a smaller one if that diverges.
 
     Example::
 
@@ -43,6 +44,7 @@ class ProxGPDA(GraphOptimizer):
         centering: float = 0.0,
         deflation: int = 0,
         overlap: bool = True,
+        rounds: int | Literal["auto"] | None = None,
         **options: Unpack[GraphOptions],
     ) -> None:
         defaults = {
@@ -53,8 +55,8 @@ class ProxGPDA(GraphOptimizer):
             "centering": centering,
             "deflation": deflation,
         }
-        form = Form(learning_rate_form, takes_overlap=True)
-        super().__init__(params, defaults, form, overlap=overlap, **options)
+        form = Form(learning_rate_form, takes_overlap=True, with_rounds=learning_rate_form)
+        super().__init__(params, defaults, form, overlap=overlap, rounds=rounds, **options)
 
     @classmethod
     def from_paper(cls, params: ParamsT, beta: Schedule, **options: Unpack[GraphOptions]) -> Self:

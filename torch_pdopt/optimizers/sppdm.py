@@ -2,13 +2,18 @@
 
 import math
 from dataclasses import replace
-from typing import ClassVar, Literal, Self, Unpack
+from typing import Any, ClassVar, Literal, Self, Unpack
 
+from torch import nn
+from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, learning_rate_form
+from torch_pdopt._core.overlapped import stability
+from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, inertial_form
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.settings import Schedule, Settings
+
+_DEEP = 3  # A network with this many weight matrices suffers from a fast dual.
 
 
 class SPPDM(GraphOptimizer):
@@ -27,14 +32,21 @@ class SPPDM(GraphOptimizer):
     The momentum carries past steps, not past gradients, so the weights coast on at ``lr=0``.
 
     ``D`` is one gradient old, so that the exchange can hide behind the next forward and backward
-    pass. Deep networks train better with ``overlap=False``, which steps first and then waits::
+    pass. But one average mixes too little for a deep network, so give that ``rounds="auto"``. A
+    rank then steps first, and averages with one neighbour after another::
 
         y = s − lr·(g + μ) − smoothing·(x − z)
-        μ ← μ + dual·mixing·(1 − momentum) / lr_peak · D(y)
-        x ← prox(y − mixing·D(y))
+        u = y, after the rounds
+        μ ← μ + dual·gap·(1 − momentum) / lr_peak · (y − u)
+        x ← prox(u)
 
-    That is the order of exact diffusion and NIDS. The ``prox`` must then be the same on all ranks,
-    and a compressor must keep at least as much as ``Quantize(3)``.
+    ``gap`` is the share of a disagreement that the rounds remove, and ``repr`` shows it. Where it
+    is near 1, this is all-reduce with Nesterov's momentum, and DDP's settings work.
+
+    ``overlap=False`` also steps first, but has one average with all the neighbours:
+    ``u = y − mixing·D(y)``, with 1 for ``gap``. That is the order of exact diffusion and NIDS.
+    With either option the ``prox`` must be the same on all ranks, and a compressor must keep at
+    least as much as ``Quantize(3)``.
 
     Args:
         lr: the learning rate, as for ``torch.optim.SGD``. ``lr_peak`` is the largest so far.
@@ -48,11 +60,14 @@ class SPPDM(GraphOptimizer):
         deflation: how many sharp directions to shrink in each layer; see ``PairwiseSGD``.
         overlap: with ``False``, step first. Then ``mixing=4/3`` is best on a ring, and at most 1
             with a compressor. On the complete graph ``2 − 2/N`` is all-reduce.
+        rounds: the averages after each step, at least one for each matching of the graph.
+            ``"auto"`` takes the fewest with a gap of 0.85, but tries to keep to four messages from
+            a rank. It rules out ``mixing``, ``one_peer``, ``links`` and ``edge_weight``.
         **options: ``topology``, ``one_peer``, ``compressor`` and the rest of ``GraphOptimizer``.
 
     Example::
 
-        optimizer = SPPDM(model.parameters(), lr=0.03, one_peer=True, compressor=Quantize(4))
+        optimizer = SPPDM(model.parameters(), lr=0.1, rounds="auto", compressor=Quantize(4))
 
     Reference: "Distributed Stochastic Consensus Optimization with Momentum for Nonconvex
     Nonsmooth Problems".
@@ -74,6 +89,7 @@ class SPPDM(GraphOptimizer):
         centering: float = 0.0,
         deflation: int = 0,
         overlap: bool = True,
+        rounds: int | Literal["auto"] | None = None,
         **options: Unpack[GraphOptions],
     ) -> None:
         defaults = {
@@ -87,8 +103,8 @@ class SPPDM(GraphOptimizer):
             "centering": centering,
             "deflation": deflation,
         }
-        form = Form(_from_learning_rate, takes_overlap=True)
-        super().__init__(params, defaults, form, overlap=overlap, **options)
+        form = Form(_from_learning_rate, takes_overlap=True, with_rounds=_from_learning_rate)
+        super().__init__(params, defaults, form, overlap=overlap, rounds=rounds, **options)
 
     @classmethod
     def from_paper(
@@ -114,12 +130,26 @@ class SPPDM(GraphOptimizer):
         defaults["eta"] = _Nesterov() if eta == "nesterov" else eta  # type: ignore[assignment]
         return cls._from_paper(params, defaults, Form(_from_paper, from_paper=True), options)
 
+    def _check_arguments(self, options: dict[str, Any]) -> None:
+        super()._check_arguments(options)
+        has_one_average = self._asked_rounds is None and bool(self._peers())
+        if has_one_average and self._transport.rank == 0 and _is_deep(self._model):
+            duals = [
+                self._settings(group).read("dual", "[0, 1]")
+                for group in self.param_groups
+                if group["consensus"] and "dual" in group
+            ]
+            stability.warn_of_fast_dual(max(duals, default=0.0), self._topology)
+
+
+def _is_deep(model: nn.Module | None) -> bool:
+    params = () if model is None else model.parameters()
+    return sum(not is_lazy(param) and param.ndim > 1 for param in params) >= _DEEP
+
 
 def _from_learning_rate(settings: Settings) -> Coefficients:
-    momentum = settings.read("momentum", "[0, 1)")
-    # Disagreement is stable only while a·t < mixing·(1 − momentum)/momentum.
-    shared = learning_rate_form(settings, dual_scale=1 - momentum)
-    return replace(shared, inertia=momentum, lookahead=momentum)
+    shared = inertial_form(settings)
+    return replace(shared, lookahead=shared.inertia)
 
 
 def _from_paper(settings: Settings) -> Coefficients:

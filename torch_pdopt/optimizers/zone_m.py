@@ -1,6 +1,6 @@
 """ZONE-M: zeroth-order non-convex optimisation over a mesh network."""
 
-from typing import Any, Self, Unpack
+from typing import Any, Literal, Self, Unpack
 
 from torch import nn
 from torch.optim.optimizer import ParamsT
@@ -51,6 +51,7 @@ class ZONEM(GraphOptimizer):
         centering: float = 0.0,
         deflation: int = 0,
         overlap: bool = True,
+        rounds: int | Literal["auto"] | None = None,
         **options: Unpack[GraphOptions],
     ) -> None:
         gaussian: Any = {"mu": mu, "samples": samples, "seed": seed, "module": module}
@@ -62,8 +63,10 @@ class ZONEM(GraphOptimizer):
             "centering": centering,
             "deflation": deflation,
         }
-        form = Form(learning_rate_form, takes_overlap=True)
-        super().__init__(params, defaults, form, overlap=overlap, **gaussian, **options)
+        form = Form(learning_rate_form, takes_overlap=True, with_rounds=learning_rate_form)
+        super().__init__(
+            params, defaults, form, overlap=overlap, rounds=rounds, **gaussian, **options
+        )
 
     @classmethod
     def from_paper(

@@ -116,6 +116,7 @@ class DecentralizedOptimizer(SavingOptimizer):
         self._fixed = keywords.fixed_values(self._adjustable(), self._torch_equivalents)
         of_groups = {*self._adjustable(), *self._fixed}
         self._not_for_groups = keywords.of_the_whole_optimizer(type(self), of_groups)
+        keywords.require_fixed(self._method, {**self.defaults, **options}, self._fixed)
         accepted = keywords.accepted_by(type(self))
         self._configure(**keywords.own_options(self._method, options, accepted, self._fixed))
         self._check_groups(self.param_groups)
@@ -234,6 +235,11 @@ class DecentralizedOptimizer(SavingOptimizer):
                 f"rank {rank} raised in step {self._steps + 1}: {error!r}"
             )
             self._published_error = True
+
+    @contextmanager
+    def no_sync(self) -> Iterator[None]:
+        """Stands in for DDP's. Only ``step_in_backward=True`` makes a backward pass communicate."""
+        yield
 
     def eval(self) -> None:
         """Put the iterate in the parameters. Only the methods with a look-ahead point need it."""

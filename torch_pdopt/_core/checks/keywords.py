@@ -4,6 +4,8 @@ import inspect
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from torch_pdopt._plain import plain_number
+
 _HINTS = ("foreach", "fused")  # They choose an implementation, and not a result.
 _OF_THE_CONNECTION = ("process_group", "timeout", "sync_init")
 # Users label their groups with "model" and "module". A misplaced "lr" has an error of its own.
@@ -26,10 +28,21 @@ def fixed_values(adjustable: Collection[str], overrides: Mapping[str, Any]) -> d
 def require_fixed(method: str, settings: Mapping[str, Any], fixed: Mapping[str, Any]) -> None:
     for name in fixed.keys() & settings.keys():
         if settings[name] != fixed[name]:
+            remedy = _rate_for_momentum(settings) if name == "momentum" else ""
             raise ValueError(
                 f"{method} does not support {name}={settings[name]!r}; it always works as with "
-                f"{name}={fixed[name]!r}"
+                f"{name}={fixed[name]!r}{remedy}"
             )
+
+
+def _rate_for_momentum(settings: Mapping[str, Any]) -> str:
+    lr, momentum = plain_number(settings.get("lr")), plain_number(settings["momentum"])
+    if not (isinstance(lr, float | int) and isinstance(momentum, float) and 0 < momentum < 1):
+        return ""
+    return (
+        f". For steps as long, use lr={lr / (1 - momentum):g}, which is lr / (1 − momentum); "
+        "lower it if that diverges"
+    )
 
 
 def accepted_by(optimizer: type) -> frozenset[str]:
@@ -56,8 +69,7 @@ def refuse_in_group(group: Mapping[str, Any], names: frozenset[str]) -> None:
 def own_options(
     method: str, options: Mapping[str, Any], accepted: Collection[str], fixed: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """``options`` without torch's keywords, provided that those ask for nothing different."""
-    require_fixed(method, options, fixed)
+    """``options`` without torch's keywords."""
     own = {name: options[name] for name in options if name not in (*fixed, *_HINTS)}
     for name in own:
         if name not in accepted:

@@ -26,6 +26,7 @@ class Coefficients:
     centering: float = 0.0
     shrinkage: float = 0.0  # decoupled weight decay, step size included
     adam: tuple[float, float] | None = None  # β₂ and ε
+    in_rounds: bool = False  # whether rounds follow the gradient step, and move the velocity
 
     @property
     def prox_step(self) -> float:
@@ -47,6 +48,8 @@ class Form:
     """Whether the exchange runs behind the next forward pass. If not, it ends within the step."""
     takes_overlap: bool = False
     """Whether the user may choose the order, with ``overlap=``."""
+    with_rounds: Callable[[Settings], Coefficients] | None = None
+    """What replaces ``coefficients`` under ``rounds=``, if the method takes that."""
 
 
 def learning_rate_form(
@@ -71,6 +74,19 @@ def learning_rate_form(
         weight_decay=settings.read("weight_decay", "[0, inf)"),
         centering=Preconditioning.of(settings.group).centering,
     )
+
+
+def inertial_form(settings: Settings) -> Coefficients:
+    """Momentum as a heavy ball on the iterate, so that it follows the averaging."""
+    momentum = settings.read("momentum", "[0, 1)")
+    # Disagreement is stable only while a·t < mixing·(1 − momentum)/momentum.
+    return replace(learning_rate_form(settings, dual_scale=1 - momentum), inertia=momentum)
+
+
+def scaled_for_rounds(now: Coefficients, gap: float) -> Coefficients:
+    """A dual step in proportion to the rounds' gap is harmless on a graph of any size."""
+    dual_step = None if now.dual_step is None else now.dual_step * gap
+    return replace(now, dual_step=dual_step, in_rounds=True)
 
 
 def penalty_form(penalty: float, degree: float) -> Coefficients:

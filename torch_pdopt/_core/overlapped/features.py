@@ -13,7 +13,7 @@ HISTORY = ("velocity", "momentum_buffer", "second_moment")
 def allocate(bucket: Bucket, now: Coefficients, has_neighbors: bool) -> None:
     if now.dual_step is not None and has_neighbors:
         bucket.buffer("dual")
-    if now.inertia or now.lookahead:
+    if now.inertia or now.lookahead or now.in_rounds:
         bucket.buffer("velocity")
     if now.smoothing:
         bucket.buffer("anchor", initial=bucket.read)

@@ -12,6 +12,8 @@ from torch_pdopt._core.base.optimizer import DecentralizedOptimizer
 from torch_pdopt._core.gradients.preconditioner import Preconditioner, Preconditioning
 from torch_pdopt._core.overlapped import features
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
+from torch_pdopt._core.overlapped.round_plan import RoundPlan
+from torch_pdopt._core.overlapped.rounds import Rounds
 from torch_pdopt._core.overlapped.sketches import Sketch
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._core.state.layout import Arrangement
@@ -34,6 +36,8 @@ class ChanneledOptimizer(DecentralizedOptimizer):
     _compressor: Compressor | None
     _estimator: Estimator | None
     _exchange: OverlappedExchange
+    _round_plan: RoundPlan | None = None
+    _rounds: Rounds | None = None
 
     # Hooks, in the order of their calls.
 
@@ -43,6 +47,8 @@ class ChanneledOptimizer(DecentralizedOptimizer):
 
     def _open_channels(self, bucket: Bucket) -> list[Channel]:
         """One for each vector that the neighbours need. The first carries the iterate."""
+        if self._rounds is not None:
+            return [self._rounds.open_channel(bucket)]
         return [self._open_channel(bucket, "iterate")]
 
     # BucketedOptimizer's hooks.
@@ -60,6 +66,10 @@ class ChanneledOptimizer(DecentralizedOptimizer):
         self._channels: dict[Bucket, list[Channel]] = {}
         self._sketches: dict[Bucket, Sketch] = {}
         self._exchange.reset([], 0, 0)
+        plan = self._round_plan
+        if plan is not None and plan.matchings:
+            partners = self._topology.partners(self._transport.rank)
+            self._rounds = Rounds(self._comm, plan, partners, self._compressor, self._compiled)
 
     def _arrange(self) -> Arrangement:
         arrangement = []

@@ -3,7 +3,9 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any, Self
 
 import networkx as nx
@@ -16,9 +18,11 @@ from torch_pdopt._core.checks import inspection
 from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure
 from torch_pdopt._core.overlapped import edge_weights, features, stability
-from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
+from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, scaled_for_rounds
 from torch_pdopt._core.overlapped.layout import ChanneledOptimizer
 from torch_pdopt._core.overlapped.lookahead import Lookahead
+from torch_pdopt._core.overlapped.round_plan import RoundPlan, checked_rounds, plan_rounds
+from torch_pdopt._core.overlapped.rounds import Rounds, share_of_all_reduce
 from torch_pdopt._core.overlapped.rules import Edge
 from torch_pdopt._core.overlapped.update import Shaping, Update, finish_with, scalars_of
 from torch_pdopt._core.proximal import apply_prox
@@ -127,6 +131,18 @@ class GraphOptimizer(ChanneledOptimizer):
 
     averaged.__doc__ = DecentralizedOptimizer.averaged.__doc__
 
+    def __repr__(self) -> str:
+        plan = self._round_plan
+        if plan is None or not plan.matchings:
+            return super().__repr__()
+        share = share_of_all_reduce(self._shared_buckets(), self._compressor, self._topology)
+        return (
+            f"{super().__repr__().removesuffix(')')}Exchange\n"
+            f"    rounds: {len(plan.matchings)}\n"
+            f"    gap: {plan.gap:.2f}\n"
+            f"    bytes: {plan.messages * share:.0%} of all-reduce's\n)"
+        )
+
     # The constructor's part.
 
     def _configure(
@@ -139,6 +155,7 @@ class GraphOptimizer(ChanneledOptimizer):
         estimator: Estimator | None = None,
         compile: bool = False,
         overlap: bool | None = None,
+        rounds: int | str | None = None,
     ) -> None:
         if not isinstance(estimator, Estimator | None):
             raise TypeError(
@@ -157,9 +174,34 @@ class GraphOptimizer(ChanneledOptimizer):
         self._peer_schedule = PeerSchedule.on_graph(self._topology, rank, self._one_peer, links)
         self._exchange = OverlappedExchange(self._comm, self._peer_schedule, self._deferred)
         self._overlap = self._form.overlap if overlap is None else bool(overlap)
-        if self._overlap != self._form.overlap:
+        self._asked_rounds = None if rounds is None else checked_rounds(rounds)
+        if self._asked_rounds is not None:
+            self._plan_rounds(self._asked_rounds, is_weighted=edge_weight is not None)
+        elif self._overlap != self._form.overlap:
             self._require_choice_of_order()
         self._warn_of_divergence()
+
+    def _plan_rounds(self, rounds: int | str, is_weighted: bool) -> None:
+        if self._form.with_rounds is None:
+            raise ValueError(
+                f"{self._method} does not support rounds={rounds!r}; only the constructors of "
+                "SPPDM, CompressedPD, ProxGPDA and ZONEM do"
+            )
+        stability.refuse_beside_rounds(
+            links=self._peer_schedule.has_links,
+            edge_weight=is_weighted or bool((self._topology.edge_weights != 1).any()),
+            one_peer=self._one_peer,
+        )
+        stability.require_fine_compressor(self._compressor, "rounds=")
+        self._overlap = False
+        self._form = replace(self._form, coefficients=self._form.with_rounds)
+        self._round_plan = plan_rounds(self._topology, rounds)
+
+    def _start_together(self) -> None:
+        if self._round_plan is not None:  # Each rank's eigenvalues may round in their own way.
+            own = self._round_plan if self._transport.rank == 0 else None
+            self._round_plan = RoundPlan(*self._transport.gather(own)[0])
+        super()._start_together()
 
     def _require_choice_of_order(self) -> None:
         if not self._form.takes_overlap:
@@ -167,7 +209,7 @@ class GraphOptimizer(ChanneledOptimizer):
                 f"{self._method} does not support overlap={self._overlap}; only the constructors "
                 "of SPPDM, ProxGPDA and ZONEM have a choice of order"
             )
-        stability.require_fine_compressor(self._compressor)
+        stability.require_fine_compressor(self._compressor, "overlap=False")
 
     def _warn_of_divergence(self) -> None:
         if not self._form.suits_coarse_compression and is_coarse(self._compressor):
@@ -186,18 +228,22 @@ class GraphOptimizer(ChanneledOptimizer):
         group["previous"] = {"dual_step": 0.0, "leak": 0.0, "lookahead": first.inertia}
 
     def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
-        facts = {"overlap": str(self._overlap), **super()._must_match(first_new_group)}
+        order = {"rounds": str(self._asked_rounds), "overlap": str(self._overlap)}
+        facts = {**order, **super()._must_match(first_new_group)}
         if not self._overlap:
             facts.update(inspection.describe_proxes(self.param_groups))
         return facts
 
     def _network(self) -> dict[str, str]:
-        return {
+        network = {
             **super()._network(),
             "topology": repr(self._topology),
             "one_peer": str(self._one_peer),
             "compressor": repr(self._compressor),
         }
+        if self._asked_rounds is not None:  # States that were saved without the key must still fit.
+            network["number of rounds"] = str(self._asked_rounds)
+        return network
 
     # A step.
 
@@ -217,7 +263,9 @@ class GraphOptimizer(ChanneledOptimizer):
         self._allocate_features(coefficients)
         by_bucket = dict(zip(self._buckets, gradients, strict=True))
         with self._comm.updating(self._steps + 1):
-            if self._overlap:
+            if self._rounds is not None:
+                self._step_then_trade(self._rounds, coefficients, by_bucket, check)
+            elif self._overlap:
                 self._update_then_post(coefficients, by_bucket, check)
             else:
                 self._step_then_mix(coefficients, by_bucket, check)
@@ -230,6 +278,9 @@ class GraphOptimizer(ChanneledOptimizer):
 
     def _coefficients_of(self, group: dict[str, Any]) -> Coefficients:
         now = self._form.coefficients(self._settings(group))
+        if self._round_plan is not None:
+            stability.refuse_beside_rounds(mixing=now.mixing != 1)
+            return scaled_for_rounds(now, self._round_plan.gap) if self._peers() else now
         if self._overlap != self._form.overlap and group["consensus"]:
             is_compressed = self._compressor is not None
             stability.require_stable(now, self._topology, self._one_peer, is_compressed)
@@ -288,6 +339,27 @@ class GraphOptimizer(ChanneledOptimizer):
             for update in updates:
                 update.mix(finish=group["prox"] is None)
             self._finish_with_prox(updates, group, coefficients[number])
+
+    def _step_then_trade(
+        self,
+        rounds: Rounds,
+        coefficients: list[Coefficients],
+        gradients: dict[Bucket, Gradients],
+        check: GradientCheck,
+    ) -> None:
+        """Take the gradient step alone, and then average with one neighbour after another."""
+        step = self._steps + 1
+        by_group = [self._updates(n, now, {}, check) for n, now in enumerate(coefficients)]
+        for update in chain.from_iterable(by_group):
+            update.propose(gradients[update.bucket])
+        self._start_exchange(coefficients)  # The headers travel beside the first round.
+        rounds.begin(step)
+        self._exchange.finish()
+        rounds.complete(step, self._exchange.heard, [now.dual_step or 0.0 for now in coefficients])
+        for group, now, updates in zip(self.param_groups, coefficients, by_group, strict=True):
+            for update in updates:
+                update.settle(finish=group["prox"] is None)
+            self._finish_with_prox(updates, group, now)
 
     def _updates(
         self, group: int, now: Coefficients, edges: dict[Bucket, list[Edge]], check: GradientCheck

@@ -15,6 +15,11 @@ With ``overlap=False`` the gradient step comes first, and the neighbours compare
     μ  ← μ + a D
     x⁺ = prox_t( y − t c D )
 
+With ``rounds``, several trades turn ``y`` into ``u``, and ``y − u`` takes the place of ``D``::
+
+    μ  ← μ + a (y − u)
+    x⁺ = prox_t( u )
+
 The model's parameters hold ``s``, and ``x`` is recovered from them as ``s − η·velocity``. So a
 change that the user makes to the weights simply stays, as it does with ``torch.optim.SGD``.
 """
@@ -65,6 +70,7 @@ class Scalars(NamedTuple):
     dual_step: Scalar | None  # a
     retention: Scalar | None  # 1 − leak
     overshoot: Scalar | None  # e minus the η that s was formed with
+    recoil: Scalar  # minus that η
     weight_decay: Scalar | None
     shrinkage: Scalar | None  # minus the decoupled weight decay
     unscale: Scalar | None
@@ -146,6 +152,33 @@ def mix(state: Vectors, edges: list[Edge], k: Scalars, scratch: Scratch) -> None
         state.velocity.add_(move)
 
 
+def propose(
+    state: Vectors, dual: Tensor | None, gradient: Tensor, k: Scalars, scratch: Scratch
+) -> None:
+    """Before the rounds: leaves ``x`` in ``state.iterate``, and ``y − x`` in the velocity.
+
+    The dual gains ``a (y − x)`` now, and ``settle`` takes back ``a (u − x)``. So the rounds need
+    not touch it. It is an argument of its own, since ``gradient`` may include it already.
+    """
+    assert state.velocity is not None
+    h = corrected_gradient(state, gradient, k, scratch[1])
+    move = torch.mul(h, k.descent, out=scratch[0])
+    if state.anchor is not None:
+        add(move, torch.sub(state.iterate, state.anchor, out=scratch[1]), k.smoothing, move)
+    add(state.point, state.velocity, k.recoil, state.iterate)
+    add(move, state.velocity, k.inertia, state.velocity)
+    if dual is not None and k.dual_step is not None:
+        add(dual, state.velocity, k.dual_step, dual)
+
+
+def settle(state: Vectors, k: Scalars) -> None:
+    """After the rounds, whose result is ``u − x`` in the velocity: leaves ``u`` in the iterate."""
+    assert state.velocity is not None
+    if state.dual is not None and k.dual_step is not None:
+        add(state.dual, state.velocity, -k.dual_step, state.dual)
+    state.iterate.add_(state.velocity)
+
+
 def look_ahead(state: Vectors, k: Scalars) -> None:
     """Everything after the proximal operator: ``z`` and ``s``."""
     if state.anchor is not None:
@@ -167,4 +200,10 @@ def advance(
 def mix_and_look_ahead(state: Vectors, edges: list[Edge], k: Scalars, scratch: Scratch) -> None:
     """The same for the second half of a step."""
     mix(state, edges, k, scratch)
+    look_ahead(state, k)
+
+
+def settle_and_look_ahead(state: Vectors, k: Scalars) -> None:
+    """The same after the rounds."""
+    settle(state, k)
     look_ahead(state, k)

@@ -1,4 +1,4 @@
-"""The settings under which ``overlap=False``, or failing links, would drive the ranks apart.
+"""The settings under which ``overlap=False``, rounds or failing links would drive the ranks apart.
 
 With ``overlap=False``, take a disagreement along an eigenvector of the mixing Laplacian, whose
 eigenvalue is ``λ``. Where the loss is flat, it dies out only if ``mixing·λ·(1 + 2η + r/2) < 2 +
@@ -17,11 +17,30 @@ _ROUNDING = 1e-9
 _RESONANCE = 0.7  # On a ring, SPPDM begins to suffer at 0.75.
 
 
-def require_fine_compressor(compressor: Compressor | None) -> None:
+def require_fine_compressor(compressor: Compressor | None, option: str) -> None:
     if is_coarse(compressor):
         raise ValueError(
-            f"overlap=False diverges with a compressor as coarse as {compressor}; use Quantize "
-            "with 3 bits or more, or use CompressedPD"
+            f"{option} diverges with a compressor as coarse as {compressor}; use Quantize "
+            f"with 3 bits or more, or use CompressedPD without {option}"
+        )
+
+
+def refuse_beside_rounds(**is_given: bool) -> None:
+    for option in filter(is_given.get, is_given):
+        raise ValueError(
+            f"{option}= cannot be combined with rounds=, which sets by itself when and how "
+            "strongly each edge pulls; drop one of the two"
+        )
+
+
+def warn_of_fast_dual(dual: float, topology: Topology) -> None:
+    gap = topology.mixing_eigenvalues[1]
+    if dual > gap + _ROUNDING:
+        warnings.warn(
+            f"one average per step mixes too little for a deep network with dual={dual:g}, which "
+            f"is above this graph's spectral gap of {gap:.2g}, and it can cost several points of "
+            'accuracy; pass rounds="auto", best with compressor=Quantize(4)',
+            stacklevel=2,
         )
 
 

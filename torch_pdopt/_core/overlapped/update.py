@@ -42,9 +42,10 @@ def scalars_of(
         heavy_ball=now.heavy_ball,
         moment_rate=(1 - beta2) / (1 - beta2**age),
         eps=eps,
-        dual_step=None,
+        dual_step=now.dual_step if now.in_rounds else None,
         retention=1 - leak if leak else None,
         overshoot=(now.inertia - lookahead) or None,
+        recoil=-lookahead,
         weight_decay=now.weight_decay or None,
         shrinkage=-now.shrinkage or None,
         unscale=check.unscale,
@@ -108,18 +109,27 @@ class Update:
         kernel = self._kernel(rules.advance if finish else rules.descend)
         with span("update"):
             for block in self.bucket.blocks:
-                self._descend_in(block, gradients, kernel)
+                edges = self._edges_in(block)
+                state, gradient, k = self._with_gradient(self._open(block), edges, gradients, block)
+                kernel(state, edges, gradient, k, self._kernel_scratch(block))
+                self.bucket.commit(block)
 
-    def _descend_in(self, block: Block, gradients: Gradients, kernel: Callable[..., None]) -> None:
-        state = self._open(block)
-        edges = self._edges_in(block)
-        gradient = self.bucket.block_of(gradients, block)
-        k = self._scalars_in(block, gradients)
-        if self._shaping is not None and self._shaping.is_on:
-            gradient, state = self._precondition(block, gradient, state, edges, k)
-            k = k._replace(unscale=None, weight_decay=None)  # The gradient now includes both.
-        kernel(state, edges, gradient, k, self._kernel_scratch(block))
-        self.bucket.commit(block)
+    def propose(self, gradients: Gradients) -> None:
+        """Take the gradient step that rounds follow. The parameters stay as they are."""
+        kernel = self._kernel(rules.propose)
+        with span("update"):
+            for block in self.bucket.blocks:
+                whole = self._open(block)
+                state, gradient, k = self._with_gradient(whole, [], gradients, block)
+                kernel(state, whole.dual, gradient, k, self._kernel_scratch(block))
+
+    def settle(self, finish: bool) -> None:
+        """Take the move that the rounds have left in the velocity."""
+        kernel = self._kernel(rules.settle_and_look_ahead if finish else rules.settle)
+        with span("update"):
+            for block in self.bucket.blocks:
+                kernel(self._open(block), self._scalars)
+                self.bucket.commit(block)
 
     def mix(self, finish: bool) -> None:
         """Move towards the neighbours, after a gradient step that had no edges."""
@@ -160,6 +170,17 @@ class Update:
                 scales = part(scales[0]), part(scales[1])
             edges.append(rules.Edge(peer, part(own), part(theirs), weight, dual_step, scales))
         return edges
+
+    def _with_gradient(
+        self, state: rules.Vectors, edges: list[rules.Edge], gradients: Gradients, block: Block
+    ) -> tuple[rules.Vectors, Tensor, rules.Scalars]:
+        """The gradient, with the state and the scalars that are left for the rule to deal with."""
+        gradient = self.bucket.block_of(gradients, block)
+        k = self._scalars_in(block, gradients)
+        if self._shaping is None or not self._shaping.is_on:
+            return state, gradient, k
+        gradient, state = self._precondition(block, gradient, state, edges, k)
+        return state, gradient, k._replace(unscale=None, weight_decay=None)
 
     def _scalars_in(self, block: Block, gradients: Gradients) -> rules.Scalars:
         """Weights that no rank uses do not decay."""

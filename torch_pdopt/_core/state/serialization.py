@@ -129,10 +129,11 @@ def require_shapes(entry: dict[str, Any], param: Tensor, label: str) -> None:
 
 def changes(record: dict[str, Any], network: dict[str, str]) -> list[str]:
     """How the network differs from the one that the state was saved in."""
+    saved = record["network"]
     return [
-        f"the {name} has changed from {record['network'].get(name)} to {value}"
-        for name, value in network.items()
-        if record["network"].get(name) != value
+        f"the {name} has changed from {saved.get(name)} to {network.get(name)}"
+        for name in network | saved
+        if saved.get(name) != network.get(name)
     ]
 
 
