@@ -38,7 +38,10 @@ def medians(
 
 def parameters(copies: int = 1) -> list[torch.Tensor]:
     """ResNet-18's 62 tensors and 11.2 M values, with gradients."""
-    shapes = [param.shape for param in resnet18(num_classes=10).parameters()] * copies
+    return with_gradients([param.shape for param in resnet18(num_classes=10).parameters()] * copies)
+
+
+def with_gradients(shapes: Sequence[Sequence[int]]) -> list[torch.Tensor]:
     params = [torch.randn(shape, requires_grad=True) for shape in shapes]
     for param in params:
         param.grad = torch.randn_like(param)
@@ -86,6 +89,30 @@ def update() -> None:
     )
     for name, value in times.items():
         print(f"{name}: {value:.1f} ms, {value / times['fused SGD']:.2f} times fused SGD")
+
+
+def rounds() -> None:
+    """What one more round of four bits costs, on the perceptron of the table of step times."""
+
+    def perceptron(copies: int = 1) -> list[torch.Tensor]:
+        shapes = (1024, 784), (1024,), (1024, 1024), (1024,), (10, 1024), (10,)
+        return with_gradients(shapes)
+
+    few, many = 2, 6
+    steps = {"fused SGD": torch.optim.SGD(perceptron(), 1e-3, momentum=0.9, fused=True).step}
+    for compile, count in itertools.product((False, True), (few, many)):
+        options = {"rounds": count, "compressor": Quantize(4), "compile": compile}
+        steps[f"{compile} {count}"] = without_network(pdopt.SPPDM, 1, perceptron, **options).step
+    times = medians(steps, calls=5)
+    sgd = times["fused SGD"]
+    print(f"fused SGD on 1.9 M weights: {sgd:.2f} ms")
+    for compile in (False, True):
+        step = times[f"{compile} {few}"]
+        further = (times[f"{compile} {many}"] - step) / (many - few)
+        print(
+            f"compile={compile}: a step with {few} rounds {step:.1f} ms, and each further round "
+            f"{further:.2f} ms, or {further / sgd:.1f} steps of fused SGD"
+        )
 
 
 def gpu_path() -> None:
@@ -172,6 +199,9 @@ def memory() -> None:
             print(f'topology="all", {ranks} ranks:', footprint(method, ranks=ranks, topology="all"))
     print('topology="all", interval=8, delay=1, 4 ranks:', delayed_footprint())
     print(footprint(pdopt.SPPDM))
+    print("4 bits:", footprint(pdopt.SPPDM, compressor=Quantize(4)))
+    print("rounds, 4 bits:", footprint(pdopt.SPPDM, rounds="auto", compressor=Quantize(4)))
+    print("rounds:", footprint(pdopt.SPPDM, rounds="auto"))
     print("one peer, 4 bits:", footprint(pdopt.SPPDM, 1, **frugal))
     print(footprint(pdopt.PDAdam))
 
@@ -246,7 +276,18 @@ def soak() -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (update, gpu_path, groups, codec, memory, memory_format, oracle, graphs, soak)
+        for part in (
+            update,
+            rounds,
+            gpu_path,
+            groups,
+            codec,
+            memory,
+            memory_format,
+            oracle,
+            graphs,
+            soak,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

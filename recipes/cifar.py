@@ -44,7 +44,8 @@ def advice(args: argparse.Namespace) -> list[str]:
     if args.norm == "batch" and args.partition != "iid":
         problems["BatchNorm on skewed shares"] = "--norm group"
     if args.model.startswith("resnet"):
-        if args.optimizer in _OVERLAPPED_WITH_A_DUAL and (args.dual is None or args.dual > 0.1):
+        has_one_average = args.optimizer in _OVERLAPPED_WITH_A_DUAL and not args.rounds
+        if has_one_average and (args.dual is None or args.dual > 0.1):
             problems[f"{args.optimizer}'s fast dual on a ResNet"] = "--dual 0.002"
         elif args.optimizer.startswith("pairwise") and (args.dual or 0) > 0.1:
             problems["a fast dual on a ResNet"] = "--dual 0.05"

@@ -18,6 +18,11 @@ _PAPERS = {
     "`CompressedPD`": "--optimizer compressed-pd --tuned",
     "`ProxGPDA`": "--optimizer prox-gpda --tuned",
 }
+_ONE_AVERAGE = {
+    "`SPPDM`": "--optimizer sppdm --tuned --no-overlap",
+    "`CompressedPD`": "--optimizer compressed-pd --tuned --mixing 1.3",
+    "`ProxGPDA`": "--optimizer prox-gpda --tuned --no-overlap",
+}
 _QUASI_GLOBAL = "--optimizer torch_pdopt.recipes.quasi_global:QuasiGlobalMomentum"
 _TEN_RANKS = "--simulate 10 --steps 600 --eval-every 50 --eval-samples 1000"
 _FOUR_BITS = "--compressor quantize:4"
@@ -27,6 +32,8 @@ _ADAMW = {"All-reduce AdamW": "--optimizer ddp-adamw"}
 _FULL_SIZE = "--simulate 8 --epochs 10 --eval-samples 1000"
 _SMALL = "--model small --norm group --image-size 16"
 _FOUR_RANKS = f"{_SMALL} --simulate 4 --batch-size 64 --epochs 4 --eval-every 9999"
+_SHORT = "--simulate 8 --image-size 16 --epochs 2 --warmup-epochs 0.2 --eval-every 9999"
+_ONLY_A_RATE = "--optimizer sppdm --lr 0.2"
 _DEFLATED = "--centering 0.98 --deflation 16"
 _SHAPED = f"{_DEFLATED} --bias-lr-factor 0.2"
 _SLOW_BIASES = "--bias-lr-factor 0.05"
@@ -39,12 +46,12 @@ _RATES_TRIED = {
     f"--optimizer powersgd {_SHAPED}": (0.2, 0.4, 0.8, 1.6),
     _WITH_ALL: (0.2, 0.4, 0.8, 1.6, 3.2),
     f"--optimizer ddp {_SHAPED} {_SLOW_BIASES}": (0.8,),
-    _PAPERS["`SPPDM`"]: (0.2, 0.4, 0.8, 1.6),
-    f"{_PAPERS['`SPPDM`']} --topology complete": (0.4, 0.8, 1.6),
-    f"{_PAPERS['`SPPDM`']} {_FOUR_BITS}": (0.2, 0.4, 0.8),
-    _PAPERS["`CompressedPD`"]: (0.1, 0.2, 0.4, 0.8),
-    _PAPERS["`ProxGPDA`"]: (1.5, 3, 6, 12),
-    f"{_PAPERS['`ProxGPDA`']} {_FOUR_BITS}": (1.5, 3, 6, 12),
+    _ONE_AVERAGE["`SPPDM`"]: (0.2, 0.4, 0.8, 1.6),
+    f"{_ONE_AVERAGE['`SPPDM`']} --topology complete": (0.4, 0.8, 1.6),
+    f"{_ONE_AVERAGE['`SPPDM`']} {_FOUR_BITS}": (0.2, 0.4, 0.8),
+    _ONE_AVERAGE["`CompressedPD`"]: (0.1, 0.2, 0.4, 0.8),
+    _ONE_AVERAGE["`ProxGPDA`"]: (1.5, 3, 6, 12),
+    f"{_ONE_AVERAGE['`ProxGPDA`']} {_FOUR_BITS}": (1.5, 3, 6, 12),
 }
 
 
@@ -54,24 +61,24 @@ def _rates(flags: str, lrs: tuple[float, ...], bias_lr: float = 0.04) -> list[st
 
 
 _ONE_PEER = "--optimizer compressed-pd --one-peer"
-_BEST_SPPDM = _rates("--optimizer sppdm --dual 0.03", (0.8,))[0]
+_BEST_SPPDM = _rates("--optimizer sppdm --no-overlap --dual 0.03", (0.8,))[0]
 _BEST_ONE_PEER = _rates(f"{_ONE_PEER} --momentum 0.95", (0.2,), bias_lr=0.01)[0]
 _OTHER_SHAPES = ("--deflation 8", "--centering 0.995")
 _TRIED_ON_A_RESNET = [
     *(f"--optimizer ddp --lr {lr}" for lr in (0.1, 0.2, 0.4)),
     *_rates("--optimizer ddp", (0.4, 0.8, 1.6)),
-    *_rates("--optimizer sppdm --dual 0.005", (0.2, 0.4, 0.8)),
-    *_rates("--optimizer sppdm --dual 0.03", (0.4, 0.8, 1.6)),
-    *_rates("--optimizer sppdm --dual 0.1", (0.8,)),
+    *_rates("--optimizer sppdm --no-overlap --dual 0.005", (0.2, 0.4, 0.8)),
+    *_rates("--optimizer sppdm --no-overlap --dual 0.03", (0.4, 0.8, 1.6)),
+    *_rates("--optimizer sppdm --no-overlap --dual 0.1", (0.8,)),
     *(f"{_BEST_SPPDM} {flags}" for flags in _OTHER_SHAPES),
     f"{_BEST_SPPDM} --momentum 0.8 --lr 1.6",
     f"{_BEST_SPPDM} --topology complete",
-    *_rates("--optimizer prox-gpda --dual 0.0006", (1.5,), bias_lr=0.045),
-    *_rates("--optimizer prox-gpda --dual 0.0006", (4,), bias_lr=0.12),
-    *_rates("--optimizer prox-gpda --dual 0.02", (1.5,), bias_lr=0.045),
-    *_rates("--optimizer prox-gpda --dual 0.005", (0.75, 1.5, 3), bias_lr=0.3),
-    *_rates("--optimizer prox-gpda --dual 0.005", (1.5,), bias_lr=0.9),
-    *_rates("--optimizer prox-gpda --dual 0.005", (1.5,), bias_lr=3),
+    *_rates("--optimizer prox-gpda --no-overlap --dual 0.0006", (1.5,), bias_lr=0.045),
+    *_rates("--optimizer prox-gpda --no-overlap --dual 0.0006", (4,), bias_lr=0.12),
+    *_rates("--optimizer prox-gpda --no-overlap --dual 0.02", (1.5,), bias_lr=0.045),
+    *_rates("--optimizer prox-gpda --no-overlap --dual 0.005", (0.75, 1.5, 3), bias_lr=0.3),
+    *_rates("--optimizer prox-gpda --no-overlap --dual 0.005", (1.5,), bias_lr=0.9),
+    *_rates("--optimizer prox-gpda --no-overlap --dual 0.005", (1.5,), bias_lr=3),
     *_rates(f"{_ONE_PEER} --momentum 0.9", (0.4,)),
     *_rates(f"{_ONE_PEER} --momentum 0.95", (0.1, 0.2), bias_lr=0.01),
     *_rates(f"{_ONE_PEER} --momentum 0.95", (0.4,), bias_lr=0.02),
@@ -100,14 +107,43 @@ _BUDGETS_TRIED = [
 ]
 
 TABLES = {
+    "rounds": Table(
+        _CIFAR,
+        _SHORT,
+        {
+            "DDP": _PLAIN,
+            "`SPPDM`, the same rate": _ONLY_A_RATE,
+            "DDP, tuned": "--optimizer ddp --tuned",
+            "`SPPDM`, the same settings": "--optimizer sppdm --tuned",
+        },
+        [1, 2],
+        **_ACCURACY,
+    ),
+    "rounds-small": Table(
+        _CIFAR,
+        f"{_SMALL} --simulate 8 --epochs 4 --eval-every 9999",
+        {
+            "DDP, tuned": "--optimizer ddp --tuned",
+            "`CompressedPD`": "--optimizer compressed-pd --tuned",
+            "DDP without momentum": "--optimizer ddp --tuned --momentum 0 --lr 6 "
+            "--bias-lr-factor 0.03",
+            "`ProxGPDA`": "--optimizer prox-gpda --tuned",
+            "DDP, 16 ranks, data alike": f"{_PLAIN} --simulate 16 --partition iid",
+            "`SPPDM` on their ring": f"{_ONLY_A_RATE} --simulate 16 --partition iid",
+            "DDP, 16 ranks, skewed": f"{_PLAIN} --simulate 16",
+            "`SPPDM` on their torus": f"{_ONLY_A_RATE} --simulate 16 --topology torus",
+        },
+        [1, 2],
+        **_ACCURACY,
+    ),
     "resnet": Table(
         _CIFAR,
         _FULL_SIZE,
         {
             "DDP": _PLAIN,
             "DDP, tuned": "--optimizer ddp --tuned",
-            "`SPPDM`": _PAPERS["`SPPDM`"],
-            "`ProxGPDA`": _PAPERS["`ProxGPDA`"],
+            "`SPPDM`": _ONE_AVERAGE["`SPPDM`"],
+            "`ProxGPDA`": _ONE_AVERAGE["`ProxGPDA`"],
             "`CompressedPD`, one peer": f"{_PAPERS['`CompressedPD`']} --one-peer",
             "Quasi-global momentum": f"{_QUASI_GLOBAL} --tuned",
             '`PairwiseSGD`, `"all"`': "--optimizer pairwise-sgd --topology all --tuned",
@@ -120,8 +156,8 @@ TABLES = {
         _CIFAR,
         _FULL_SIZE,
         {
-            "`SPPDM`, half the rate": f"{_PAPERS['`SPPDM`']} --lr 0.4 --bias-lr-factor 0.1",
-            "`CompressedPD`, both neighbours": _PAPERS["`CompressedPD`"],
+            "`SPPDM`, half the rate": f"{_ONE_AVERAGE['`SPPDM`']} --lr 0.4 --bias-lr-factor 0.1",
+            "`CompressedPD`, both neighbours": _ONE_AVERAGE["`CompressedPD`"],
         },
         [1],
         **_ACCURACY,
@@ -129,7 +165,7 @@ TABLES = {
     ),
     "resnet-tuning": Table(
         _CIFAR,
-        "--simulate 8 --image-size 16 --epochs 2 --warmup-epochs 0.2 --eval-every 9999",
+        _SHORT,
         {f"`{flags}`": flags for flags in _TRIED_ON_A_RESNET},
         [0],
         **_ACCURACY,
@@ -140,12 +176,12 @@ TABLES = {
         {
             "DDP": _PLAIN,
             "DDP, tuned": f"--optimizer ddp {_SHAPED} {_SLOW_BIASES} --lr 0.8",
-            "`SPPDM`": _PAPERS["`SPPDM`"],
-            "`SPPDM`, complete graph": f"{_PAPERS['`SPPDM`']} --topology complete",
-            "`SPPDM`, 4 bits": f"{_PAPERS['`SPPDM`']} {_FOUR_BITS}",
-            "`CompressedPD`": _PAPERS["`CompressedPD`"],
-            "`ProxGPDA`": _PAPERS["`ProxGPDA`"],
-            "`ProxGPDA`, 4 bits": f"{_PAPERS['`ProxGPDA`']} {_FOUR_BITS}",
+            "`SPPDM`": _ONE_AVERAGE["`SPPDM`"],
+            "`SPPDM`, complete graph": f"{_ONE_AVERAGE['`SPPDM`']} --topology complete",
+            "`SPPDM`, 4 bits": f"{_ONE_AVERAGE['`SPPDM`']} {_FOUR_BITS}",
+            "`CompressedPD`": _ONE_AVERAGE["`CompressedPD`"],
+            "`ProxGPDA`": _ONE_AVERAGE["`ProxGPDA`"],
+            "`ProxGPDA`, 4 bits": f"{_ONE_AVERAGE['`ProxGPDA`']} {_FOUR_BITS}",
             "`PairwiseSGD`, DDP's arguments": f"{_PLAIN} --optimizer pairwise-sgd",
             '`PairwiseSGD`, `"all"`, tuned': f"{_WITH_ALL} --lr 1.6",
             "DDP, our hook": f"{_PLAIN} --optimizer quantized",

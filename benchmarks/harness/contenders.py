@@ -88,6 +88,7 @@ def _row_of_cifar_table(flags: str, model: nn.Module) -> Trainer:
 
 _pairwise = partial(_ours, pdopt.PairwiseSGD)
 _one_peer = partial(_ours, pdopt.SPPDM, one_peer=True)
+_in_rounds = partial(_ours, pdopt.SPPDM, rounds="auto", compressor=Quantize(4))
 CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
     "no communication": lambda model: Trainer(model, _sgd(model.parameters())),
     "DDP": _ddp,
@@ -110,6 +111,8 @@ CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
     "PairwiseSGD, all": partial(_pairwise, topology="all"),
     "PairwiseSGD, all, interval 2": partial(_pairwise, topology="all", interval=2),
     "PairwiseSGD, uncompressed": partial(_pairwise, compressor=None),
+    "SPPDM, rounds": _in_rounds,
+    "SPPDM, rounds, compiled": partial(_in_rounds, compile=True),
     "SPPDM": partial(_ours, pdopt.SPPDM),
     "SPPDM, stepping first": partial(_ours, pdopt.SPPDM, overlap=False),
     "SPPDM, one peer": _one_peer,
@@ -131,6 +134,8 @@ USUAL = [
     "DDP, PowerSGD rank 4",
     "DDP, quantized hook",
     *{"Decent-DP"} & CONTENDERS.keys(),
+    "SPPDM, rounds",
+    "SPPDM, rounds, compiled",
     "PairwiseSGD",
     "PairwiseSGD, compiled",
     "PairwiseSGD, interval 4",

@@ -20,6 +20,10 @@ def _optimizer(text: str) -> str:
     return text
 
 
+def _rounds(text: str) -> int | str:
+    return text if text == "auto" else positive(text)
+
+
 def training_parser(name: str, description: str | None) -> argparse.ArgumentParser:
     parser = Parser(name, description)
     parser.set_defaults(recipe=name, from_preset=set())
@@ -52,7 +56,13 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     add("--dual", type=float, help="the dual step; by default the method's")
     add("--centering", type=float, help="by default 0.95 for the pairwise optimizers, else 0")
     add("--deflation", type=int, metavar="K", help="sharp directions to shrink in each layer")
-    add("--rounds", type=positive, help="pairwise: exchanges after a step; by default 1")
+    add(
+        "--rounds",
+        type=_rounds,
+        metavar="N|auto",
+        help="exchanges after a step. sppdm, compressed-pd and prox-gpda get auto and four bits, "
+        "unless a flag asks for another exchange",
+    )
     add("--interval", type=positive, help="pairwise: steps between exchanges; by default 1")
     add("--delay", type=int, help="pairwise: steps for which an exchange travels; by default 0")
     add("--moment-interval", type=positive, help="pairwise-adamw: exchanges between trades of v")

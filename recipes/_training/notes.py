@@ -65,5 +65,6 @@ def about_flags(args: argparse.Namespace) -> Iterator[str]:
         yield f"--prox {args.prox} has no form in Adam's metric, so it is decoupled from the loss"
     if args.tuned and not settings.is_tuned(args):
         yield f"--tuned has no effect, as {args.optimizer} has not been tuned for this recipe"
-    if (args.rounds or 1) > 1 and args.topology == "ring":
+    is_pairwise = args.optimizer.startswith("pairwise")
+    if is_pairwise and args.rounds not in (None, 1) and args.topology == "ring":
         yield "more --rounds hardly pay on a ring; add --topology hypercube"

@@ -13,16 +13,13 @@ from typing import Any
 
 import torch
 from torch_pdopt.recipes._command import flag
-from torch_pdopt.recipes._training import graphs, older_settings, optimizers, settings
-from torch_pdopt.recipes._training.datasets import gather, on_all_ranks
-
-import torch_pdopt as pdopt
+from torch_pdopt.recipes._training import older_settings, optimizers, settings, single_average
+from torch_pdopt.recipes._training.datasets import gather
 
 _NO_PART_OF_A_RESULT = {
     *("seed", "simulate", "timeout", "metrics", "tensorboard", "save_pretrained"),
     *("checkpoint_dir", "checkpoint_every", "checkpoint_minutes"),
 }
-_LARGEST_STEP_FIRST = 1.33  # Just under 4/3, which is stable on every graph.
 
 
 def resolve(given: argparse.Namespace) -> argparse.Namespace:
@@ -33,6 +30,8 @@ def resolve(given: argparse.Namespace) -> argparse.Namespace:
     """
     args = copy.copy(given)
     args.from_table = {**_from_checkpoint(args), "optimizer": args.optimizer}
+    began_with = args.from_table.get("default")
+    args.has_one_average = single_average.is_in_force(args, began_with)
     if "default" not in args.from_table:
         args.from_table["default"] = settings.default(args)
     if args.tuned and "tuned" not in args.from_table:
@@ -43,7 +42,7 @@ def resolve(given: argparse.Namespace) -> argparse.Namespace:
     vars(args).update(added)
     args.added = set(added)
     args.asked_for = args.given | tuned.keys()
-    _fit_order_and_mixing(args)
+    single_average.fit_order_and_mixing(args)
     return args
 
 
@@ -68,34 +67,6 @@ def _newest_extra(directory: Path) -> dict[str, Any] | None:
             extra = torch.load(path, "cpu", weights_only=True, mmap=True)["extra"]
             return {"step": extra["step"], "from_table": extra.get("from_table")}
     return None
-
-
-def _fit_order_and_mixing(args: argparse.Namespace) -> None:
-    """Stepping first has limits. Our own choice of that order yields to the user's flags."""
-    if args.overlap is not False or args.topology == "all":
-        return
-    mixing, limit = _mixing_when_stepping_first(args)
-    is_possible = optimizers.is_fine(args.compressor) and (args.mixing or 0) <= limit
-    if not is_possible and "overlap" not in args.given:
-        args.overlap = None
-    elif args.mixing is None:
-        args.mixing = mixing
-        args.asked_for.add("mixing")  # A checkpoint's may be for another number of ranks.
-
-
-def _mixing_when_stepping_first(args: argparse.Namespace) -> tuple[float, float]:
-    """The one that averages fastest on this graph, and the largest that is stable."""
-    size = pdopt.agents.world_size()
-    if size == 1:
-        return 1.0, 2.0
-    if args.one_peer or args.link_failure:
-        return 1.0, 1.0
-    graph = on_all_ranks(lambda: graphs.build(args))
-    eigenvalues = pdopt.topology.Topology.of(graph, size).mixing_eigenvalues
-    is_compressed = optimizers.parse_compressor(args.compressor or "none") is not None
-    limit = (1 if is_compressed else _LARGEST_STEP_FIRST) / eigenvalues[-1]
-    fastest = min(2 / (eigenvalues[1] + eigenvalues[-1]), limit, 2)
-    return int(100 * fastest + 1e-6) / 100, limit + 1e-6
 
 
 def _as_typed(name: str, value: Any) -> str:

@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from torch_pdopt.recipes._training import single_average
 from torch_pdopt.recipes._training.optimizers import ALL_REDUCE, is_adam
 
 Flags = dict[str, Any]
@@ -17,7 +18,7 @@ class Row(NamedTuple):
     """What ``--tuned`` adds to that."""
 
 
-_FOUR_BITS = {"compressor": "quantize:4"}
+_ROUNDS = {"rounds": "auto", "compressor": "quantize:4"}
 _STEP_FIRST = {"overlap": False}  # The mixing then follows from the graph.
 _ADAM = {"lr": 0.002}
 _TUNED_ADAM = {"lr": 0.002, "weight_decay": 0.01}
@@ -28,12 +29,10 @@ _TUNED_DDP_ON_CIFAR = {"lr": 0.8, "bias_lr_factor": 0.05, **_SHAPED_MORE}
 
 # An estimate's noise grows with the number of weights, so the ZONE methods get a narrow network.
 _MNIST = {
-    "sppdm": Row({}, {"lr": 0.1, "dual": 0.2, **_STEP_FIRST, **_CENTERED}),
-    "compressed-pd": Row(_FOUR_BITS, {"lr": 0.05, **_CENTERED}),
+    "sppdm": Row(_ROUNDS, {"lr": 0.1}),
+    "compressed-pd": Row(_ROUNDS, {"lr": 0.1}),
     "compressed-pd-paper": Row({"lr": 0.1}),
-    "prox-gpda": Row(
-        {"lr": 0.2, **_STEP_FIRST}, {"lr": 0.4, "dual": 0.1, "deflation": 8, **_CENTERED}
-    ),
+    "prox-gpda": Row({"lr": 0.2, **_ROUNDS}, {"lr": 0.4, "deflation": 8, **_CENTERED}),
     "pprox-pda": Row({"lr": 0.2}),
     "pd-adam": Row(_ADAM, _TUNED_ADAM),
     "zone-m": Row({"lr": 0.01, "dual": 0.1, "hidden": [16], **_STEP_FIRST, **_ESTIMATE}, {}),
@@ -46,19 +45,10 @@ _MNIST = {
 }
 
 _CIFAR = {
-    "sppdm": Row(
-        {"dual": 0.005, **_STEP_FIRST, **_CENTERED},
-        {"lr": 0.8, "bias_lr_factor": 0.05, **_SHAPED_MORE},
-    ),
-    "compressed-pd": Row(
-        {"dual": 0.002, **_FOUR_BITS, **_CENTERED},
-        {"lr": 0.4, "momentum": 0.95, "mixing": 1.3, "bias_lr_factor": 0.05, **_SHAPED_MORE},
-    ),
+    "sppdm": Row(_ROUNDS, _TUNED_DDP_ON_CIFAR),
+    "compressed-pd": Row(_ROUNDS, _TUNED_DDP_ON_CIFAR),
     "compressed-pd-paper": Row({}),
-    "prox-gpda": Row(
-        {"lr": 0.7, "dual": 0.002, **_STEP_FIRST, **_CENTERED},
-        {"lr": 6.0, "dual": 0.0006, "bias_lr_factor": 0.03, **_SHAPED_MORE},
-    ),
+    "prox-gpda": Row({"lr": 0.4, **_ROUNDS}, {"lr": 6.0, "bias_lr_factor": 0.03, **_SHAPED_MORE}),
     "pprox-pda": Row({"lr": 0.4, "dual": 0.002, **_CENTERED}),
     "pd-adam": Row({"dual": 0.005, **_ADAM, **_CENTERED}),
     "zone-m": Row({"lr": 0.05, "dual": 0.1, "model": "small", **_STEP_FIRST, **_ESTIMATE}),
@@ -74,10 +64,10 @@ _CIFAR = {
 
 _SGD_ON_TEXT = {"lr": 0.2, "weight_decay": 0.0}
 _LANGUAGE = {
-    "sppdm": Row({**_SGD_ON_TEXT, "dual": 0.02, **_STEP_FIRST}),
-    "compressed-pd": Row({**_SGD_ON_TEXT, "dual": 0.02, **_FOUR_BITS}),
+    "sppdm": Row({**_SGD_ON_TEXT, **_ROUNDS}),
+    "compressed-pd": Row({**_SGD_ON_TEXT, **_ROUNDS}),
     "compressed-pd-paper": Row({"lr": 0.2}),
-    "prox-gpda": Row({**_SGD_ON_TEXT, "lr": 0.7, "dual": 0.02, **_STEP_FIRST}),
+    "prox-gpda": Row({**_SGD_ON_TEXT, "lr": 0.7, **_ROUNDS}),
     "pprox-pda": Row({**_SGD_ON_TEXT, "lr": 0.5, "dual": 0.02}),
     "zone-m": Row({**_SGD_ON_TEXT, "lr": 0.1, "dual": 0.1, **_STEP_FIRST, **_ESTIMATE}),
     "zone-s": Row({"lr": 0.01, **_ESTIMATE}),
@@ -94,18 +84,17 @@ _LANGUAGE = {
 TABLE = {"mnist": _MNIST, "cifar": _CIFAR, "language": _LANGUAGE}
 
 # What --tuned changes for a kind of model or of exchange.
-_TUNED_FOR_A_CASE: dict[tuple[str, str, str], Flags] = {
-    ("cifar", "sppdm", "resnet"): {"dual": 0.03},
-    ("cifar", "sppdm", "complete"): {"bias_lr_factor": 0.1},
-    ("cifar", "sppdm", "compressed"): {"lr": 0.4, "bias_lr_factor": 0.1},
-    ("cifar", "compressed-pd", "resnet"): {"lr": 0.2},
-    ("cifar", "prox-gpda", "resnet"): {"lr": 1.5, "dual": 0.005, "bias_lr_factor": 0.2},
+_TUNED_FOR_A_CASE: dict[tuple[str, ...], Flags] = {
+    ("cifar", "prox-gpda", "resnet"): {"lr": 1.5, "bias_lr_factor": 0.2},
     ("cifar", "pairwise-sgd", "all"): {**_TUNED_DDP_ON_CIFAR, "dual": 0.05},
 }
 
 
 def _row(args: argparse.Namespace) -> Row:
     """DDP's hooks have its defaults, unless they have a row of their own."""
+    if args.has_one_average:
+        tuned = single_average.TUNED.get((args.recipe, args.optimizer))
+        return Row(single_average.default(args), tuned)
     table = TABLE[args.recipe]
     if args.optimizer in table or args.optimizer not in ALL_REDUCE:
         return table.get(args.optimizer, Row({}))
@@ -140,8 +129,9 @@ def tuned(args: argparse.Namespace) -> Flags:
     if not is_tuned(args):
         return {}
     flags = dict(_row(args).tuned or {})
+    by_case = single_average.TUNED if args.has_one_average else _TUNED_FOR_A_CASE
     for case in _cases(args):
-        flags |= _TUNED_FOR_A_CASE.get((args.recipe, args.optimizer, case), {})
+        flags |= by_case.get((args.recipe, args.optimizer, case), {})
     if not args.given.isdisjoint({"compressor", "one_peer"}):
         flags.pop("mixing", None)  # It was found for another exchange.
     return flags

@@ -59,7 +59,8 @@ def test_the_hook_takes_its_bits_from_the_compressor():
 @pytest.mark.parametrize("optimizer", ["ddp", "sppdm", "nestt-g", OWN])
 def test_channels_last_at_full_size_changes_no_metric(optimizer, folder, monkeypatch):
     """Compressors and estimators are left out, as their random numbers follow the memory."""
-    flags = f"{TINY} --image-size 32 --stationarity --optimizer {optimizer}"
+    whole = "--rounds auto --compressor none" * (optimizer == "sppdm")
+    flags = f"{TINY} --image-size 32 --stationarity --optimizer {optimizer} {whole}"
     ours = last(cifar, flags)
     monkeypatch.setattr(loop, "memory_format", lambda *_: torch.contiguous_format)
     plain = last(cifar, flags)
@@ -80,18 +81,24 @@ def test_a_run_is_repeated_by_the_flags_that_it_prints(optimizer, folder, capsys
 @pytest.mark.parametrize(
     ("flags", "present", "absent"),
     [
-        ("--simulate 4", "--mixing 1.33 --dual 0.005 --centering 0.95 --no-overlap", "batch"),
-        ("--simulate 4 --topology complete", "--mixing 1.5", "--overlap"),
-        ("--simulate 4 --compressor quantize:4", "--mixing 1.0", "--overlap"),
+        ("--simulate 4", "--rounds auto --compressor quantize:4 --dual 0.5", "--centering"),
+        ("--simulate 4 --rounds 3", "--rounds 3 --compressor quantize:4", "auto"),
+        ("--rounds 2 --compressor none --optimizer prox-gpda", "--rounds 2 none", "quantize"),
+        ("--tuned --model resnet20", "--rounds auto --lr 0.8 --dual 0.5", "overlap"),
+        ("--tuned --optimizer compressed-pd", "--rounds auto --lr 0.8 --momentum 0.9", "1.3"),
+        ("--optimizer zone-m --rounds auto --samples 1", "--rounds auto", "quantize"),
+        ("--simulate 4 --no-overlap", "--mixing 1.33 --dual 0.005 --centering 0.95", "rounds"),
+        ("--simulate 4 --no-overlap --topology complete", "--mixing 1.5", "--overlap"),
+        ("--simulate 4 --compressor quantize:4", "--mixing 1.0 --no-overlap", "rounds"),
         ("--simulate 4 --mixing 1.4", "--mixing 1.4", "--no-overlap"),
+        ("--link-failure 0.1", "--dual 0.005", "rounds"),
         ("--tuned --lr 0.01 --overlap", "--lr 0.01", "--no-overlap"),
-        ("--tuned", "--lr 0.8 --dual 0.005", "--dual 0.03"),
-        ("--tuned --model resnet20", "--lr 0.8 --dual 0.03", "--dual 0.005"),
+        ("--tuned --no-overlap", "--lr 0.8 --dual 0.005", "--dual 0.03"),
         ("--tuned --model resnet20 --compressor quantize:4", "--lr 0.4 --dual 0.03", "--lr 0.8"),
-        ("--tuned --model resnet20 --optimizer prox-gpda", "--lr 1.5 --dual 0.005", "--lr 6"),
+        ("--tuned --model resnet20 --optimizer prox-gpda", "--lr 1.5 --rounds auto", "--lr 6"),
         ("--tuned --model resnet20 --optimizer compressed-pd --one-peer", "--lr 0.2", "1.3"),
         ("--tuned --optimizer pairwise-sgd --topology all", "--lr 0.8 --dual 0.05", "--lr 0.3"),
-        ("--partition iid", "--no-overlap", "--norm group"),
+        ("--partition iid", "--rounds auto", "--norm group"),
         ("--optimizer compressed-pd --tuned --compressor topk", "--mixing 0.4", "quantize"),
         ("--preset compressed-paper --norm group", "--lr 0.01", "--dual 0.5"),
     ],
@@ -112,6 +119,17 @@ def test_a_run_keeps_the_settings_that_it_began_with(folder, monkeypatch):
     monkeypatch.setitem(settings.TABLE["cifar"], "sppdm", settings.Row({"lr": 0.001}, {}))
     resumed = last(cifar, f"{flags} --checkpoint-dir saves --steps 4 --eval-every 2")
     assert resumed["loss"] == straight["loss"]
+
+
+def test_a_run_that_began_with_one_average_keeps_it_unless_it_is_given_rounds(folder, capsys):
+    """Without a flag about the exchange, ``sppdm`` once had the settings of ``--no-overlap``."""
+    flags = f"{TINY} --simulate 4 --alpha 9 --schedule constant --eval-every 2"
+    straight = last(cifar, f"{flags} --no-overlap --steps 4")
+    last(cifar, f"{flags} --no-overlap --checkpoint-dir saves")
+    assert last(cifar, f"{flags} --checkpoint-dir saves --steps 4")["loss"] == straight["loss"]
+    with pytest.warns(UserWarning, match="number of rounds"):
+        last(cifar, f"{flags} --checkpoint-dir saves --steps 6 --rounds auto")
+    assert "--rounds auto" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
