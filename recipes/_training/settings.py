@@ -19,6 +19,7 @@ class Row(NamedTuple):
 
 
 _ROUNDS = {"rounds": "auto", "compressor": "quantize:4"}
+_COMPRESSED_PD = {**_ROUNDS, "dual": 0.5}  # Its own default is meant for one average.
 _STEP_FIRST = {"overlap": False}  # The mixing then follows from the graph.
 _ADAM = {"lr": 0.002}
 _TUNED_ADAM = {"lr": 0.002, "weight_decay": 0.01}
@@ -30,7 +31,7 @@ _TUNED_DDP_ON_CIFAR = {"lr": 0.8, "bias_lr_factor": 0.05, **_SHAPED_MORE}
 # An estimate's noise grows with the number of weights, so the ZONE methods get a narrow network.
 _MNIST = {
     "sppdm": Row(_ROUNDS, {"lr": 0.1}),
-    "compressed-pd": Row(_ROUNDS, {"lr": 0.1}),
+    "compressed-pd": Row(_COMPRESSED_PD, {"lr": 0.1}),
     "compressed-pd-paper": Row({"lr": 0.1}),
     "prox-gpda": Row({"lr": 0.2, **_ROUNDS}, {"lr": 0.4, "deflation": 8, **_CENTERED}),
     "pprox-pda": Row({"lr": 0.2}),
@@ -46,7 +47,7 @@ _MNIST = {
 
 _CIFAR = {
     "sppdm": Row(_ROUNDS, _TUNED_DDP_ON_CIFAR),
-    "compressed-pd": Row(_ROUNDS, _TUNED_DDP_ON_CIFAR),
+    "compressed-pd": Row(_COMPRESSED_PD, _TUNED_DDP_ON_CIFAR),
     "compressed-pd-paper": Row({}),
     "prox-gpda": Row({"lr": 0.4, **_ROUNDS}, {"lr": 6.0, "bias_lr_factor": 0.03, **_SHAPED_MORE}),
     "pprox-pda": Row({"lr": 0.4, "dual": 0.002, **_CENTERED}),
@@ -65,7 +66,7 @@ _CIFAR = {
 _SGD_ON_TEXT = {"lr": 0.2, "weight_decay": 0.0}
 _LANGUAGE = {
     "sppdm": Row({**_SGD_ON_TEXT, **_ROUNDS}),
-    "compressed-pd": Row({**_SGD_ON_TEXT, **_ROUNDS}),
+    "compressed-pd": Row({**_SGD_ON_TEXT, **_COMPRESSED_PD}),
     "compressed-pd-paper": Row({"lr": 0.2}),
     "prox-gpda": Row({**_SGD_ON_TEXT, "lr": 0.7, **_ROUNDS}),
     "pprox-pda": Row({**_SGD_ON_TEXT, "lr": 0.5, "dual": 0.02}),
