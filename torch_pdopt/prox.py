@@ -264,7 +264,7 @@ class Fantope(Prox):
         # The trace is piecewise linear in the shift: interpolate between two of its kinks.
         kinks = torch.cat([eigenvalues - 1, eigenvalues]).sort().values
         traces = (eigenvalues - kinks[:, None]).clamp(0, 1).sum(dim=1)
-        right = (traces >= self.rank).sum().clamp(min=1)
+        right = (traces >= self.rank).sum(0, keepdim=True).clamp(min=1)  # A 0-d index is read.
         share = (traces[right - 1] - self.rank) / (traces[right - 1] - traces[right])
         shift = kinks[right - 1].lerp(kinks[right], share.nan_to_num().clamp(0, 1))
         return values.copy_((vectors * (eigenvalues - shift).clamp(0, 1)) @ vectors.T)

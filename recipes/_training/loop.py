@@ -43,11 +43,7 @@ class Run:
         args = resolve.resolve(args)
         self.args = args
         self.rank = pdopt.agents.rank()
-        # Simulated all-reduce waits inside backward, which on a GPU is one thread for all ranks.
-        on_gpu = torch.cuda.is_available() and not (
-            args.simulate and args.optimizer in optimizers.ALL_REDUCE
-        )
-        self.device = torch.device("cuda" if on_gpu else "cpu")
+        self.device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
         torch.manual_seed(args.seed)
         self.check()
         task = build(args)
@@ -166,10 +162,18 @@ class Run:
             )
         return metrics
 
+    def stop_the_clock(self) -> None:
+        """The kernels that the steps have queued are training time."""
+        started = time.perf_counter()
+        torch.get_device_module(self.device).synchronize()
+        self.seconds += time.perf_counter() - started
+
     def evaluate(self) -> dict[str, Any]:
         started = time.perf_counter()
-        self.ranks.synchronize()  # an exchange in flight is training time
-        self.seconds = max(gather(self.seconds + time.perf_counter() - started))
+        self.ranks.synchronize()  # So is an exchange in flight.
+        self.seconds += time.perf_counter() - started
+        self.stop_the_clock()
+        self.seconds = max(gather(self.seconds))
         limit = None if self.schedule.finished else self.args.eval_samples
         self.model.eval()
         self.ranks.eval()
@@ -227,6 +231,7 @@ class Run:
 
     def own_excess(self) -> float:
         """How many times worse than a blind guess this rank's model is."""
+        self.stop_the_clock()
         inputs, targets = next(self.feed.test_batches(slice(self.args.batch_size)))
         with self.autocast():
             return explosion.excess(self.model, inputs, targets)
@@ -284,6 +289,7 @@ class Run:
         """The signal to stop for or 0, and whether the clock asks for a save; alike everywhere."""
         if self.schedule.step % _STEPS_BETWEEN_SIGNAL_CHECKS:
             return 0, False
+        self.stop_the_clock()
         overdue = time.monotonic() - self.last_save >= 60 * self.args.checkpoint_minutes
         stops, saves = zip(*gather((request.number or 0, overdue)), strict=True)
         return max(stops), any(saves)

@@ -1,4 +1,4 @@
-"""An in-process transport as strict as NCCL.
+"""In-process transports as strict as NCCL, alone and beside gloo.
 
 There are no tags. Sizes must match. A batch has one handle, and starts only when the rank's earlier
 batches are done; collectives queue behind them too. A buffer may not change while it is queued.
@@ -8,6 +8,7 @@ from collections import defaultdict, deque
 
 import torch
 
+from torch_pdopt._exchange import calls
 from torch_pdopt._transport.base import Transfer
 from torch_pdopt._transport.in_process import InProcessTransport
 
@@ -34,6 +35,8 @@ class _QueuedBatch(Transfer):
 
 
 class NcclRulesTransport(InProcessTransport):
+    untagged_device = None  # The headers have no tags either.
+
     @property
     def _queues(self):
         return vars(self._world).setdefault("queues", defaultdict(deque))
@@ -77,3 +80,35 @@ class NcclRulesTransport(InProcessTransport):
     def _collect_at_root(self, tensor, add):
         self._await_own_batches()
         super()._collect_at_root(tensor, add)
+
+
+class MixedRulesTransport(InProcessTransport):
+    """``"cpu:gloo,cuda:nccl"``. Headers and notices go by gloo, and all else by NCCL.
+
+    The first use of NCCL blocks a rank until every rank has come to its own.
+    """
+
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self._nccl = NcclRulesTransport(*arguments)
+        self._nccl.stream = -1
+
+    def _connect(self):
+        connected = vars(self._world).setdefault("connected", set())
+        connected.add(self.rank)
+        self._world.wait(self.rank, lambda: sorted(set(range(self.world_size)) - connected))
+
+    def prepare(self, device, peers):
+        if device is not self.control_device:  # A payload's device is an equal, but another.
+            self._connect()
+
+    def can_receive_ahead(self, tensor):
+        return False
+
+    def post(self, sends, receives):
+        first = (*sends, *receives)[0].tensor
+        is_notice = first.view(torch.uint8).numpy().tobytes().startswith(calls._MARK)
+        if first.dtype == torch.float64 or is_notice:
+            return super().post(sends, receives)
+        self._connect()
+        return self._nccl.post(sends, receives)

@@ -162,6 +162,14 @@ def weights(model):
     return torch.cat([param.detach().cpu().flatten().double() for param in model.parameters()])
 
 
+def short_run(name, rank, device="cpu", **options):
+    model = Net().to(device)
+    optimizer = TABLE[name](model.parameters(), **options)
+    train(model, optimizer, rank, 6)
+    optimizer.close()
+    return weights(model)
+
+
 @torch.no_grad()
 def total_loss(model):
     return sum(float(loss_of(model, rank)) for rank in range(WORLD)) / WORLD

@@ -52,3 +52,22 @@ def test_agents_helpers():
 
     assert pdopt.simulate(agent, 2) == [(0, 2, 0.5), (1, 2, 0.5)]
     assert agent(0) == (0, 1, 0.0)
+
+
+def test_each_agent_has_its_own_cuda_generator_although_cuda_has_not_started(monkeypatch):
+    gpu = {}
+    stand_ins = {
+        "is_available": lambda: True,
+        "init": lambda: gpu.setdefault("draws", 0),
+        "is_initialized": lambda: bool(gpu),
+        "get_rng_state": lambda device: torch.tensor(gpu["draws"]),
+        "set_rng_state": lambda state, device: gpu.update(draws=int(state)),
+    }
+    for name, stand_in in stand_ins.items():
+        monkeypatch.setattr(torch.cuda, name, stand_in)
+
+    def draw(rank):
+        gpu["draws"] = gpu.get("draws", 0) + 1
+        return gpu["draws"]
+
+    assert pdopt.simulate(draw, 3) == [1, 1, 1]

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from torch_pdopt._device import DeferredChecks
 from torch_pdopt._profiling import span
 from torch_pdopt._transport import Message, PeerError, Transfer, Transport
 from torch_pdopt._transport.base import PeerQueues, TransferError
@@ -35,6 +36,7 @@ class Communicator:
         self.in_use = False
         self.step_is_open = False  # A backward pass has begun a step, which step() will end.
         self.queues = PeerQueues()
+        self.stamp_checks = DeferredChecks(transport.timeout)
 
     @property
     def is_state_whole(self) -> bool:

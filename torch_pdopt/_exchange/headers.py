@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._exchange import calls
+from torch_pdopt._exchange import calls, stamps
 from torch_pdopt._exchange.communicator import Communicator
 from torch_pdopt._transport import Message, PeerError
 from torch_pdopt._transport.base import TransferError
@@ -115,6 +115,7 @@ class Headers:
         transfer = self._comm.post(
             [Message(p, own) for p in peers], [*starmap(Message, heard.items())]
         )
+        check_stamps = stamps.post(self._comm, peers, during)
 
         def receive() -> None:
             self._comm.wait(transfer, during)
@@ -123,6 +124,7 @@ class Headers:
                     self._deferred.submit(step, header, partial(self._check, peer, step, ordinary))
                 else:
                     self._check(peer, step, ordinary, header.tolist())
+            check_stamps()
 
         return HeaderTrade({self._rank: own, **heard}, receive)
 

@@ -213,6 +213,7 @@ class Neighbors:
     def _packing_for(self, tensors: list[Tensor]) -> _Packing:
         if self._packing is None or self._packing.kinds != _kinds_of(tensors):
             self._packing = _Packing(tensors)
+            self._transport.prepare(self._packing.device, self.ranks)
             self._headers = _TensorHeaders(self._comm, self._deferred, self._packing)
             self._reused.clear()
         return self._packing

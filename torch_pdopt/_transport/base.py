@@ -65,6 +65,8 @@ class Transport(ABC):
     timeout: float
     control_device = torch.device("cpu")
     """Where small bookkeeping messages must live."""
+    untagged_device: torch.device | None = None
+    """Where payloads live that have no tags although their headers do, as with gloo and NCCL."""
     members: Sequence[int] = ()
     """The ranks' numbers in ``torch.distributed``, if that is what connects them."""
     stream = 0

@@ -116,6 +116,8 @@ class _Batch(Transfer):
             self._wait_for_works()
         for tensor, host in self.staged:
             tensor.copy_(host)
+        self.staged.clear()
+        self.works.clear()
 
     def _wait_for_works(self) -> None:
         deadline = time.monotonic() + self.timeout
@@ -171,7 +173,6 @@ class DistributedTransport(Transport):
             self._group, deque(maxlen=REMEMBERED_OPTIMIZERS)
         )
         self._prepared: set[str] = set()
-        self._staging: dict[tuple[int, int], Tensor] = {}
         self._in_flight = _InFlight()
         _TRANSPORTS.add(self)
         weakref.finalize(self, self._in_flight.drain)
@@ -206,6 +207,8 @@ class DistributedTransport(Transport):
             if self._backends.get(each.type, "gloo") == "gloo" or each.type in self._prepared:
                 continue
             self._prepared.add(each.type)
+            if each.type != self.control_device.type:
+                self.untagged_device = each
             self.sum_(torch.zeros(1, device=each))  # the first call on a group needs every rank
             if peers:
                 sent, *heard = torch.zeros(1 + len(peers), 1, device=each)
@@ -221,25 +224,25 @@ class DistributedTransport(Transport):
         return self._backends[self._wire_device(tensor).type] == "gloo"
 
     def _stage(self, tensor: Tensor) -> Tensor:
-        key = (tensor.data_ptr(), tensor.numel())
-        if key not in self._staging:
-            device = self._wire_device(tensor)
-            self._staging[key] = torch.empty_like(tensor, device=device, pin_memory=tensor.is_cuda)
-        return self._staging[key]
+        """It lives as long as its batch. torch's allocator of pinned memory reuses it then."""
+        return torch.empty_like(tensor, device=self._wire_device(tensor), pin_memory=tensor.is_cuda)
 
     def post(self, sends: Sequence[Message], receives: Sequence[Message]) -> Transfer:
         batch = _Batch(self._in_flight.batches, self.timeout)
         by_device: dict[torch.device, list[tuple[Message, bool]]] = {}
-        filled: set[int] = set()
+        staged_sends: dict[tuple[int, int], Tensor] = {}
         for sending, messages in ((True, sends), (False, receives)):
             for peer, tensor in messages:
                 wire = tensor = tensor.view(torch.uint8)  # NCCL lacks some dtypes
-                if self._wire_device(tensor) != tensor.device:
+                is_reachable = self._wire_device(tensor) == tensor.device
+                if not is_reachable and sending:
+                    key = tensor.data_ptr(), tensor.numel()  # One copy serves all the peers.
+                    if key not in staged_sends:
+                        staged_sends[key] = self._stage(tensor).copy_(tensor)
+                    wire = staged_sends[key]
+                elif not is_reachable:
                     wire = self._stage(tensor)
-                    if not sending:
-                        batch.staged.append((tensor, wire))
-                    elif id(wire) not in filled:
-                        filled.add(id(wire.copy_(tensor)))
+                    batch.staged.append((tensor, wire))
                 by_device.setdefault(wire.device, []).append((Message(peer, wire), sending))
         for device, operations in by_device.items():
             gloo = self._backends[device.type] == "gloo"

@@ -51,6 +51,8 @@ class World:
 
     def run(self, fn: Callable[[int], Result]) -> list[Result]:
         results: dict[int, Result] = {}
+        if torch.cuda.is_available():  # Its generator must exist for each rank to get a copy.
+            torch.cuda.init()
         random_state = _rng.snapshot()
         threads = torch.get_num_threads()
 
@@ -61,7 +63,9 @@ class World:
                 if self._failure is None:
                     torch.set_num_threads(threads)
                     _rng.restore(random_state)
-                    results[rank] = fn(rank)
+                    # A GPU has one thread for all backward passes, where a hook must not wait.
+                    with torch.autograd.set_multithreading_enabled(False):
+                        results[rank] = fn(rank)
             except BaseException as error:
                 if self._failure is None:
                     error.add_note(f"(raised by simulated rank {rank})")
@@ -148,6 +152,8 @@ class _Batch(Transfer):
 
 class InProcessTransport(Transport):
     """As on gloo, a message is read only when its receive is posted, and sizes must agree."""
+
+    untagged_device = torch.device("cpu")  # A simulation makes the checks that a GPU job makes.
 
     def __init__(self, world: World, rank: int, timeout: float) -> None:
         self._world = world

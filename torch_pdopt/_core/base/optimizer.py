@@ -248,6 +248,7 @@ class DecentralizedOptimizer(SavingOptimizer):
         """Finish the last exchange, and leave the iterate in the parameters."""
         try:
             self.synchronize()
+            self._comm.stamp_checks.collect()
             self._deferred.collect()
         finally:
             self._ownership.release()
