@@ -11,11 +11,10 @@ from typing import Any
 import torch
 from harness import meters, traffic
 from torch_pdopt.recipes._training import resnets
-from torch_pdopt.recipes._training.gpt import Transformer
 from torchvision.models import resnet18, resnet50
 
 import torch_pdopt as pdopt
-from torch_pdopt._core.schedule import FIRST_ROUNDS
+from torch_pdopt._core.schedule import FIRST_ROUNDS, SHORTEST_PERIOD
 from torch_pdopt._transport import Message
 from torch_pdopt.compress import Quantize, TopK
 from torch_pdopt.estimators import Gaussian
@@ -32,6 +31,8 @@ def medians(
             started = time.perf_counter()
             for _ in range(calls):
                 action()
+            if torch.cuda.is_initialized():
+                torch.cuda.synchronize()
             times[name].append(1e3 * (time.perf_counter() - started) / calls)
     return {name: statistics.median(values[1:]) for name, values in times.items()}
 
@@ -41,8 +42,8 @@ def parameters(copies: int = 1) -> list[torch.Tensor]:
     return with_gradients([param.shape for param in resnet18(num_classes=10).parameters()] * copies)
 
 
-def with_gradients(shapes: Sequence[Sequence[int]]) -> list[torch.Tensor]:
-    params = [torch.randn(shape, requires_grad=True) for shape in shapes]
+def with_gradients(shapes: Sequence[Sequence[int]], device: str = "cpu") -> list[torch.Tensor]:
+    params = [torch.randn(shape, device=device, requires_grad=True) for shape in shapes]
     for param in params:
         param.grad = torch.randn_like(param)
     return params
@@ -99,9 +100,11 @@ def rounds() -> None:
         return with_gradients(shapes)
 
     few, many = 2, 6
-    steps = {"fused SGD": torch.optim.SGD(perceptron(), 1e-3, momentum=0.9, fused=True).step}
+    steps: dict[str, Any] = {
+        "fused SGD": torch.optim.SGD(perceptron(), 1e-3, momentum=0.9, fused=True).step
+    }
     for compile, count in itertools.product((False, True), (few, many)):
-        options = {"rounds": count, "compressor": Quantize(4), "compile": compile}
+        options: Any = {"rounds": count, "compressor": Quantize(4), "compile": compile}
         steps[f"{compile} {count}"] = without_network(pdopt.SPPDM, 1, perceptron, **options).step
     times = medians(steps, calls=5)
     sgd = times["fused SGD"]
@@ -115,19 +118,57 @@ def rounds() -> None:
         )
 
 
-def gpu_path() -> None:
+# Each has the least bytes per parameter that its rule needs with two neighbours. That is four for
+# each vector that a pass reads or writes, and half a byte for each message. Rounds take 5 passes.
+PAPERS: dict[str, tuple[Callable[..., Any], int]] = {
+    "SPPDM": (pdopt.SPPDM, 44),
+    "SPPDM, 4 rounds of 4 bits": (partial(pdopt.SPPDM, rounds=4, compressor=Quantize(4)), 126),
+    "CompressedPD, 4 bits": (partial(pdopt.CompressedPD, compressor=Quantize(4)), 58),
+}
+
+
+def resnet50_shapes() -> list[torch.Size]:
     with torch.device("meta"):
-        models = {"ResNet-50": resnet50(), "transformer": Transformer(2048, 18, 2048, 32_000)}
-    estimates = traffic.compiler_estimates(pdopt.PairwiseAdamW)
-    for name, model in models.items():
-        shapes = [param.shape for param in model.parameters()]
-        for mode, known in (("eager", None), ("compiled", estimates)):
-            usual, mean = traffic.count(pdopt.PairwiseAdamW, shapes, known)
+        return [param.shape for param in resnet50().parameters()]
+
+
+def gpu_path() -> None:
+    """What a step on ResNet-50's tensors moves through a GPU's memory. It needs no GPU."""
+    for name, (method, least) in PAPERS.items():
+        for compile in (False, True):
+            build = partial(method, lr=1e-3, compile=compile)
+            ((moved, operators),) = traffic.count(build, resnet50_shapes(), 4, range(2, 3))
             print(
-                f"PairwiseAdamW, {name} ({sum(s.numel() for s in shapes) / 1e6:.0f} M), {mode}: "
-                f"{usual[0]:.0f} bytes per parameter in {usual[1]:.0f} operators; "
-                f"{mean[0]:.0f} in {mean[1]:.0f} with the second moment's rounds"
+                f"{name}, compile={compile}: {moved:.0f} bytes per parameter, "
+                f"{moved / least:.2f} times the least, in {operators:.0f} operators"
             )
+
+
+def pairwise_gpu_path() -> None:
+    period = range(FIRST_ROUNDS, FIRST_ROUNDS + SHORTEST_PERIOD)
+    for compile in (False, True):
+        build = partial(pdopt.PairwiseAdamW, compile=compile)
+        steps = traffic.count(build, resnet50_shapes(), 2, period)
+        moved, operators = map(statistics.mean, zip(*steps, strict=True))
+        print(
+            f"PairwiseAdamW, {compile=}: {moved:.0f} bytes per parameter, {operators:.0f} operators"
+        )
+
+
+def papers(device: str = "cpu") -> None:
+    """The time of a step on ResNet-50's tensors."""
+
+    def params(copies: int = 1) -> list[torch.Tensor]:
+        return with_gradients(resnet50_shapes(), device)
+
+    steps: dict[str, Any] = {
+        "fused SGD": torch.optim.SGD(params(), 1e-3, momentum=0.9, fused=True).step
+    }
+    for (name, (method, _)), compile in itertools.product(PAPERS.items(), (False, True)):
+        steps[f"{name}, {compile=}"] = without_network(method, 1, params, compile=compile).step
+    times = medians(steps, repeats=5, calls=3)
+    for name, value in times.items():
+        print(f"{name}: {value:.1f} ms, {value / times['fused SGD']:.2f} times fused SGD")
 
 
 def groups() -> None:
@@ -273,26 +314,21 @@ def soak() -> None:
     optimizer.close()
 
 
-if __name__ == "__main__":
-    parts = {
-        part.__name__: part
-        for part in (
-            update,
-            rounds,
-            gpu_path,
-            groups,
-            codec,
-            memory,
-            memory_format,
-            oracle,
-            graphs,
-            soak,
-        )
+def main() -> None:
+    usual = update, rounds, papers, gpu_path, pairwise_gpu_path, groups, codec, memory
+    parts: dict[str, Callable[[], None]] = {
+        part.__name__: part for part in (*usual, memory_format, oracle, graphs, soak)
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--only", nargs="+", choices=parts, default=list(parts)[:-1], help="default: all but soak"
-    )
+    add = parser.add_argument
+    add("--only", nargs="+", choices=parts, help="default: all but soak; or on a GPU, papers")
+    add("--device", choices=["cpu", "cuda"], default="cpu", help="for the part papers")
+    args = parser.parse_args()
+    parts["papers"] = partial(papers, args.device)
     torch.set_num_threads(1)
-    for name in parser.parse_args().only:
+    for name in args.only or (["papers"] if args.device == "cuda" else list(parts)[:-1]):
         parts[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -17,6 +17,7 @@ ROW = 256
 """The values that share one scale of a quantiser, and one parameter group's scalars."""
 
 _CACHE_BLOCK = 1 << 18
+_DEVICE_BLOCK = 1 << 21
 _HUGE_PAGE = 1 << 21
 # These kernels wait for memory, so it is cheaper to work a value out again than to store it.
 _RECOMPUTE = {f"realize_{cost}_threshold": 200 for cost in ("reads", "acc_reads", "opcount")}
@@ -28,8 +29,8 @@ def on_host(device: torch.device) -> bool:
 
 
 def block_size(device: torch.device) -> int:
-    """Values per operation: few enough for the CPU's cache, but all of them for a GPU."""
-    return _CACHE_BLOCK if on_host(device) else 1 << 62
+    """Values per operation: few enough for the CPU's cache, or enough to keep a GPU busy."""
+    return _CACHE_BLOCK if on_host(device) else _DEVICE_BLOCK
 
 
 def chunk_size(device: torch.device, compiled: bool) -> int:

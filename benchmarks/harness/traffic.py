@@ -2,25 +2,26 @@
 
 Operators on large tensors are counted but not run, so a billion parameters take no real memory. An
 operator reads each distinct input once and writes each output once. A compiled kernel counts as
-the compiler's own estimate per value, which a small real run supplies.
+the compiler's own estimate, when it compiles that kernel for an H100.
 """
 
-import logging
+import copy
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import torch
 from torch import Tensor
-from torch._inductor import metrics
+from torch.utils import _python_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import torch_pdopt as pdopt
+from harness import hopper
 from torch_pdopt import _device
-from torch_pdopt._core.schedule import FIRST_ROUNDS, SHORTEST_PERIOD
+from torch_pdopt._exchange import headers
 
 _LARGE = 1 << 12
 _WRITE_ONLY = ("copy_", "_foreach_copy_", "zero_", "_foreach_zero_", "fill_")
@@ -37,9 +38,14 @@ def _bytes(tensors: Sequence[Tensor]) -> int:
 class DryRun(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
+        self.paused = False
+        self.reset()
+
+    def reset(self) -> None:
         self.bytes = 0.0
         self.operators = 0
-        self.paused = False
+        self.kernel_calls: Counter[Hashable] = Counter()
+        self.kernel_values: Counter[Hashable] = Counter()
 
     def __torch_dispatch__(
         self, operator: Any, types: Any, args: Any = (), kwargs: Any = None
@@ -72,101 +78,89 @@ class DryRun(TorchDispatchMode):
         return result
 
 
+class Traffic(NamedTuple):
+    bytes_per_parameter: float
+    operators: float
+
+
 @contextmanager
 def _as_on_a_gpu(compiled: Callable[..., Any]) -> Iterator[None]:
+    """The headers stay on the host, as with the backend that the library chooses."""
     with ExitStack() as stack:
         stack.enter_context(patch.object(_device, "on_host", lambda device: False))
         stack.enter_context(patch.object(_device, "compiled", compiled))
+        stack.enter_context(patch.object(headers, "least", lambda each: each.amin(0).tolist()))
         yield
 
 
-def _signature(kernel: Callable[..., Any], arguments: Any) -> tuple[Hashable, int]:
-    """Which variant of a kernel this is, and how many values it works on."""
-    sizes = [tensor.numel() for tensor in _tensors(arguments)]
-    others: list[Any] = [each if isinstance(each, bool) else type(each) for each in arguments]
-    return (kernel.__name__, len(sizes), *others), max(sizes)
+def _variant(kernel: Callable[..., Any], arguments: Any) -> Hashable:
+    """Calls of one variant differ only in their sizes."""
+    kinds = (
+        leaf if isinstance(leaf, bool) or callable(leaf) else (type(leaf), getattr(leaf, "ndim", 0))
+        for leaf in tree_leaves(arguments)
+    )
+    return repr((kernel, *kinds))
 
 
-def _optimizer(method: Any, shapes: Sequence[torch.Size], compile: bool) -> Any:
-    params = [torch.empty(shape, requires_grad=True) for shape in shapes]
-    for param in params:
-        param.grad = torch.empty_like(param)
-    return method(params, sync_init=False, compile=compile)
-
-
-def compiler_estimates(method: Any) -> dict[Hashable, float]:
-    """Bytes per value, for each variant of each kernel."""
-    estimates: dict[Hashable, float] = {}
-    real = _device.compiled
-    log = logging.getLogger("torch._inductor.compile_fx.__inductor_metrics")
-    torch._logging.set_logs(inductor_metrics=True)  # or it makes no estimate
-    log.addFilter(lambda record: False)
-
-    def measured(kernel: Callable[..., Any], *options: Any) -> Callable[..., None]:
-        compiled = real(kernel, *options)
-
-        def run(*arguments: Any) -> None:
-            if torch.compiler.is_compiling():  # as part of another kernel
-                return kernel(*arguments)
-            before = metrics.num_bytes_accessed
-            variant, size = _signature(kernel, arguments)
-            compiled(*arguments)
-            estimates.setdefault(variant, (metrics.num_bytes_accessed - before) / size)
-            return None
-
-        return run
-
-    def agent(rows: int, parts: int, rank: int) -> None:
-        shape = torch.Size([rows, (1 << 16) // rows // parts])
-        optimizer = _optimizer(method, [shape] * parts, compile=True)
-        for param in optimizer.param_groups[0]["params"]:
-            param.detach().normal_()
-            param.grad.normal_()
-        for _ in range(FIRST_ROUNDS + 1):
-            optimizer.step()
-
-    with _as_on_a_gpu(measured):
-        for rows in (64, 512):  # a dense layer, and a token table
-            torch._dynamo.reset()  # A kernel that is reused gets no estimate.
-            for parts in (1, 2):  # a chunk that is updated in place, and one that is gathered
-                pdopt.simulate(partial(agent, rows, parts), 2)
-    return estimates
+def _size(arguments: Any) -> int:
+    return max(tensor.numel() for tensor in _tensors(arguments))
 
 
 def count(
-    method: Any, shapes: Sequence[torch.Size], estimates: dict[Hashable, float] | None
-) -> list[tuple[float, float]]:
-    """Bytes per parameter and operators: of an ordinary step, and the mean over a whole period."""
-    modes = [DryRun(), DryRun()]
+    method: Callable[..., Any], shapes: Sequence[torch.Size], ranks: int, steps: range
+) -> list[Traffic]:
+    """That of rank 0, in each of these steps. ``method`` takes the parameters and ``sync_init``."""
+    modes = [DryRun() for _ in range(ranks)]
+    examples: dict[Hashable, tuple[Any, ...]] = {}
 
-    def estimated(kernel: Callable[..., Any], *_: Any) -> Callable[..., None]:
+    def noted(kernel: Callable[..., Any], *options: Any) -> Callable[..., None]:
         def run(*arguments: Any) -> None:
             mode = modes[pdopt.agents.rank()]
-            variant, size = _signature(kernel, arguments)
-            mode.bytes += (estimates or {})[variant] * size
-            mode.operators += 1
+            variant = _variant(kernel, arguments)
+            mode.kernel_calls[variant] += 1
+            mode.kernel_values[variant] += _size(arguments)
+            if variant not in examples or _size(arguments) > _size(examples[variant][-1]):
+                examples[variant] = kernel, options, arguments
 
-        return run
+        def run_unless_traced(*arguments: Any) -> None:
+            (kernel if torch.compiler.is_compiling() else run)(*arguments)
 
-    def agent(rank: int) -> list[tuple[float, int]]:
+        return run_unless_traced
+
+    def agent(rank: int) -> list[DryRun]:
         with modes[rank] as mode:
-            optimizer = _optimizer(method, shapes, compile=estimates is not None)
+            params = [torch.empty(shape, requires_grad=True) for shape in shapes]
+            for param in params:
+                param.grad = torch.empty_like(param)
+            optimizer = method(params, sync_init=False)
             post = optimizer._transport.post
-            counts = []
 
             def uncounted(*batch: Any) -> Any:
                 with patch.object(mode, "paused", True):
                     return post(*batch)
 
             optimizer._transport.post = uncounted
-            for _ in range(FIRST_ROUNDS + SHORTEST_PERIOD):
-                mode.bytes = 0
-                mode.operators = 0
+            tallies = []
+            for _ in range(steps.stop):
+                mode.reset()
                 optimizer.step()
-                counts.append((mode.bytes, mode.operators))
-        return counts[FIRST_ROUNDS:]
+                tallies.append(copy.copy(mode))
+        return tallies[steps.start :]
 
-    with _as_on_a_gpu(estimated):
-        steps = torch.tensor(pdopt.simulate(agent, 2)[0], dtype=torch.float64)
-    steps[:, 0] /= sum(shape.numel() for shape in shapes)
-    return [tuple(steps[0].tolist()), tuple(steps.mean(0).tolist())]
+    # Simulated ranks leave their modes out of order. If these flags stayed set, nothing compiled.
+    of_modes = vars(_python_dispatch).items()
+    flags: Any = {name: on for name, on in of_modes if name.startswith("_is_in_") and on is False}
+    with _as_on_a_gpu(noted):
+        with patch.multiple(_python_dispatch, **flags):
+            tallies = pdopt.simulate(agent, ranks)[0]
+        used = {variant for tally in tallies for variant in tally.kernel_calls}
+        costs = {variant: hopper.cost(*examples[variant]) for variant in used}
+
+    def total(tally: DryRun) -> Traffic:
+        moved, operators = tally.bytes, tally.operators
+        for variant, cost in costs.items():
+            moved += cost.bytes * tally.kernel_values[variant] / _size(examples[variant][-1])
+            operators += cost.kernels * tally.kernel_calls[variant]
+        return Traffic(moved / sum(shape.numel() for shape in shapes), operators)
+
+    return list(map(total, tallies))

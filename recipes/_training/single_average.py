@@ -69,10 +69,7 @@ def default(args: argparse.Namespace) -> dict[str, Any]:
 
 def fit_order_and_mixing(args: argparse.Namespace) -> None:
     """Stepping first has limits. Our own choice of that order yields to the user's flags."""
-    if args.rounds:
-        args.asked_for.add("mixing")  # Rounds would refuse that of a checkpoint without them.
-        return
-    if args.overlap is not False or args.topology == "all":
+    if args.overlap is not False or args.rounds or args.topology == "all":
         return
     mixing, limit = _mixing_when_stepping_first(args)
     is_possible = optimizers.is_fine(args.compressor) and (args.mixing or 0) <= limit

@@ -9,8 +9,18 @@ import pytest
 import torch
 import torch.distributed as dist
 from support.launch import processes
-from support.memory import Recorder
-from support.table import TABLE, WITH_GRADIENTS, WORLD, Net, loss_of, step, train, weights
+from support.memory import LiveBytes, Recorder
+from support.table import (
+    TABLE,
+    WITH_GRADIENTS,
+    WORLD,
+    Net,
+    loss_of,
+    short_run,
+    step,
+    train,
+    weights,
+)
 
 import torch_pdopt as pdopt
 from torch_pdopt import _device
@@ -101,22 +111,35 @@ def test_on_an_accelerator_a_step_is_a_fixed_number_of_operators_and_reads_nothi
         assert not [call for call in large.calls if "scalar_dense" in call or "nonzero" in call]
 
 
-def short_run(name, rank, device="cpu", **options):
-    model = Net().to(device)
-    optimizer = TABLE[name](model.parameters(), **options)
-    train(model, optimizer, rank, 6)
-    optimizer.close()
-    return weights(model)
+@pytest.mark.usefixtures("accelerator_path")
+@pytest.mark.parametrize(
+    ("name", "copies"),
+    [
+        ("SPPDM", 0),
+        ("PDAdam", 0),
+        ("SPPDM-step-first", 2 * 0.13),  # These are the messages.
+        ("SPPDM-rounds", 4 * 0.13),
+        ("CompressedPD-rounds", 3),
+        ("CompressedPD-top-k", 2 * 0.45 + 3),
+    ],
+)
+def test_on_an_accelerator_the_temporaries_are_what_the_manual_says(name, copies, monkeypatch):
+    block = 1 << 13
+    monkeypatch.setattr(_device, "_DEVICE_BLOCK", block)
 
+    def agent(rank):
+        params = [torch.randn(n, requires_grad=True) for n in (8 * block, *[block // 8] * 16)]
+        for param in params:
+            param.grad = torch.randn_like(param)
+        with LiveBytes() as live:
+            optimizer = TABLE[name](params)
+            optimizer.step()
+            peak = live.peak_during(optimizer.step)
+        held = [value for entry in optimizer.state.values() for value in entry.values()]
+        return peak - sum(value.nbytes for value in held if torch.is_tensor(value))
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", TABLE)
-def test_the_accelerator_path_computes_the_same(name, request):
-    expected = pdopt.simulate(partial(short_run, name), WORLD)
-    request.getfixturevalue("accelerator_path")
-    torch.testing.assert_close(
-        pdopt.simulate(partial(short_run, name), WORLD), expected, atol=1e-4, rtol=0
-    )
+    blocks = max(pdopt.simulate(agent, 2)) / 4 / block
+    assert 2 < blocks - 10 * copies <= 7
 
 
 @pytest.mark.usefixtures("accelerator_path")
@@ -284,6 +307,7 @@ def on_gpu(rank):
 
 
 @pytest.mark.parametrize(("backend", "gpus"), [("gloo", 1), ("nccl", 2)])
+@pytest.mark.gpu
 def test_cuda_matches_the_cpu(backend, gpus):
     if torch.cuda.device_count() < gpus:
         pytest.skip(f"needs {gpus} GPU(s)")
@@ -304,6 +328,7 @@ def step_without_synchronising(name, rank):
     return optimizer.stats.bytes_sent
 
 
+@pytest.mark.gpu
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs 2 GPUs")
 @pytest.mark.parametrize("name", ["PairwiseSGD", "SPPDM-one-peer-4-bits"])
 def test_nccl_steps_do_not_synchronise(name):

@@ -1,4 +1,4 @@
-"""FSDP2 or DDP inside a node and a pairwise optimizer between nodes, on four gloo ranks."""
+"""FSDP2 or DDP inside a node and one of our optimizers between nodes, on four gloo ranks."""
 
 import shutil
 from functools import partial
@@ -8,6 +8,7 @@ import torch
 import torch.distributed as dist
 from support.launch import processes
 from torch import nn
+from torch.distributed.checkpoint.state_dict import StateDictOptions, get_optimizer_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 
 import torch_pdopt as pdopt
@@ -20,6 +21,12 @@ METHODS = {
     ),
     "adamw": partial(pdopt.PairwiseAdamW, lr=0.01, compressor=None),
     "4 bits": partial(pdopt.PairwiseAdamW, lr=0.01, interval=2, delay=2),
+    "sppdm": partial(pdopt.SPPDM, lr=0.02, weight_decay=0.01, prox=pdopt.prox.L1(0.01)),
+    "rounds": partial(pdopt.SPPDM, lr=0.02, rounds="auto", centering=0.5),
+    "compressed": partial(pdopt.CompressedPD, lr=0.02),
+    "rounds of 4 bits": partial(
+        pdopt.ProxGPDA, lr=0.05, rounds=2, deflation=2, compressor=pdopt.compress.Quantize(4)
+    ),
 }
 
 
@@ -46,10 +53,14 @@ def train(model, optimizer, node, rows, steps=6):
 def observe(model, optimizer):
     """What the node's model and the mean model compute, and their disagreement."""
     own = model(batch(5)[0])
-    with optimizer.averaged(model):
+    optimizer.eval()
+    iterate = model(batch(5)[0])
+    optimizer.train()
+    assert torch.equal(model(batch(5)[0]), own)
+    with optimizer.averaged(model, plain=True):
         mean = model(batch(5)[0])
     assert torch.equal(model(batch(5)[0]), own)
-    return own, mean, optimizer.consensus_error()
+    return own, iterate, mean, optimizer.consensus_error()
 
 
 def unsharded(method, node):
@@ -94,6 +105,14 @@ def two_levels(directory, rank):
             train(model, optimizer, node, rows)
             results[inside, method] = whole(model), observe(model, optimizer)
 
+            if inside == "fsdp" and "4 bits" not in method:  # It waits for the empty shard too.
+                model.reshard()
+                full = StateDictOptions(full_state_dict=True)
+                entry = get_optimizer_state_dict(model, optimizer, options=full)["state"][
+                    "2.weight"
+                ]
+                assert entry["dual"].shape == (1, 17)
+
             model, optimizer = build(1)
             pdopt.load_checkpoint(disks[1 - node], model, optimizer)  # the nodes have swapped
             train(model, optimizer, node, rows)
@@ -114,7 +133,7 @@ def refusals(disk, mesh):
     for cause, build in {
         "mesh dimension that runs between": lambda: pdopt.PairwiseSGD(params),
         "one dimension of the mesh": lambda: pdopt.PairwiseSGD(params, process_group=mesh),
-        "need PairwiseSGD": lambda: pdopt.SPPDM(params, 0.1, process_group=mesh["nodes"]),
+        "need SPPDM": lambda: pdopt.ZONEM(params, 0.1, process_group=mesh["nodes"]),
         "prox must act on each element": lambda: pdopt.PairwiseSGD(
             params, process_group=mesh.get_group("nodes"), prox=pdopt.prox.L2Ball(1)
         ),
@@ -130,7 +149,7 @@ def refusals(disk, mesh):
 
 def test_two_nodes_of_two_match_two_agents_and_resume_exactly(tmp_path):
     results = processes(partial(two_levels, tmp_path), 4)
-    for method in ("sgd", "adamw"):
+    for method in ("sgd", "adamw", "sppdm", "rounds", "compressed"):
         expected = pdopt.simulate(partial(unsharded, method), 2)
         for rank, result in enumerate(results):
             for inside in ("fsdp", "ddp"):

@@ -15,7 +15,7 @@ import torch_pdopt as pdopt
 from torch_pdopt._core.overlapped import native
 from torch_pdopt._core.overlapped import optimizer as overlapped
 from torch_pdopt._core.overlapped.round_plan import plan_rounds
-from torch_pdopt._exchange.edges import Quantized
+from torch_pdopt._exchange.edges import FusedQuantized
 from torch_pdopt._transport.in_process import InProcessTransport
 from torch_pdopt.compress import Quantize, Sign, TopK
 from torch_pdopt.topology import FailingLinks, Topology
@@ -150,9 +150,9 @@ def test_a_state_from_another_exchange_restarts_its_duals(before, after):
 def test_the_native_kernel_writes_and_reads_the_messages_of_quantize(bits):
     torch.manual_seed(bits)
     x, velocity, reference, theirs = torch.randn(4, 3, 256) * torch.tensor([[1], [1e-20], [1e-40]])
-    trade = Quantized(build()._comm, (x, x), bits, None)
+    trade = FusedQuantized(build()._comm, x, bits)
     trade.connect(1, reference.clone())
-    relay = partial(native.relay(bits, x.dtype), iterate=x, velocity=velocity, dual=None, out=None)
+    relay = partial(native.relay(bits, x.dtype), iterate=x, velocity=velocity, dual=None)
     change = x + velocity - reference
     relay(None, trade, pull=0, dual_pull=0)
     expected = torch.zeros_like(trade.own)

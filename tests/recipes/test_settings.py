@@ -1,12 +1,15 @@
 """Each optimizer's own defaults and tuned settings, and what a resumed run makes of them."""
 
+import time
+import types
 from pathlib import Path
 
 import pytest
 import torch
 from support.datasets import last
-from torch_pdopt.recipes import cifar, language, mnist
 from torch_pdopt.recipes._training import loop, optimizers, settings
+
+from torch_pdopt.recipes import cifar, language, mnist
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox")]
 SIMULATED = [name for name in optimizers.NAMES if not name.startswith(("fp16", "powersgd"))]
@@ -158,3 +161,22 @@ def test_a_checkpoint_without_settings_resumes_with_the_older_ones(
     for steps in (4, 6):
         resumed = last(cifar, f"{flags} {command} --checkpoint-dir saves --steps {steps}")
     assert resumed["loss"] == straight["loss"]
+
+
+@pytest.mark.usefixtures("idx")
+def test_the_clock_waits_for_the_kernels_that_the_steps_have_queued(monkeypatch):
+    clock = types.SimpleNamespace(now=0.0, queued=0.0, monotonic=time.monotonic)
+    clock.perf_counter = lambda: clock.now
+    train_step = loop.Run.train_step
+
+    def queue_a_second(run):
+        train_step(run)
+        clock.queued += 1
+
+    def synchronize():
+        clock.now, clock.queued = clock.now + clock.queued, 0
+
+    monkeypatch.setattr(loop, "time", clock)
+    monkeypatch.setattr(loop.Run, "train_step", queue_a_second)
+    monkeypatch.setattr(torch.cpu, "synchronize", synchronize)
+    assert last(mnist, "--hidden 4 --steps 3 --optimizer ddp")["seconds"] == 3

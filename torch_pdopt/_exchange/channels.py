@@ -2,17 +2,28 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_pdopt import _device
 from torch_pdopt._exchange.links import PeerSchedule
+from torch_pdopt._flat import as_rows
 from torch_pdopt._transport import Message
-from torch_pdopt.compress import Compressor
+from torch_pdopt.compress import Compressor, Quantize, _fused
+from torch_pdopt.compress._rows import Fields
 
 Allocate = Callable[[str], Tensor]
 """Returns the buffer of that name, which is then saved with the optimizer's state."""
+
+
+class Undecoded(NamedTuple):
+    """A message of ``Quantize`` that is yet to be added to a replica."""
+
+    replica: Tensor
+    message: Fields
+    bits: int
 
 
 class Payload(ABC):
@@ -42,6 +53,13 @@ class Channel(Payload):
     def introduced(self) -> None:
         """A handshake has just made those pairs exact."""
 
+    def take_undecoded(self) -> list[Undecoded]:
+        """The messages that the pairs lack so far. The caller must add them before any use."""
+        return []
+
+    def decode(self) -> None:
+        """Add those messages here."""
+
 
 class DenseChannel(Channel):
     """Sends the vector itself. With one peer per step, all peers share one receive buffer."""
@@ -61,27 +79,6 @@ class DenseChannel(Channel):
     def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
         sends = [Message(peer, self.source) for peer in active]
         return sends, [Message(peer, self._received[peer]) for peer in active]
-
-
-class ReferenceChannel(Channel):
-    """Starts each edge's reference at the mean of its two ends. Trades then carry the vector."""
-
-    def __init__(self, source: Tensor, references: dict[int, Tensor]) -> None:
-        self.source = source
-        self._references = references
-
-    def pair(self, peer: int) -> tuple[Tensor, Tensor]:
-        return self.source, self._references[peer]
-
-    def remembered(self, active: Sequence[int]) -> Sequence[int]:
-        return list(self._references)
-
-    def introduced(self) -> None:
-        for theirs in self._references.values():
-            theirs.add_(self.source).mul_(0.5)
-
-    def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
-        return [], []
 
 
 class OccasionalChannel(Channel):
@@ -149,10 +146,52 @@ class CompressedChannel(Channel):
 
     def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
         for peer, message in zip(active, self._outgoing, strict=False):
-            self._compressor.encode_change(self.source, self._own[peer], message, step)
+            self._encode(self._own[peer], message, step)
         outgoing = self._outgoing if self._per_edge else self._outgoing * len(active)
         return list(map(Message, active, outgoing)), list(map(Message, active, self._incoming))
 
     def absorb(self, active: Sequence[int], step: int) -> None:
         for peer, message in zip(active, self._incoming, strict=False):
-            self._compressor.add_decoded(message, self._theirs[peer], step)
+            self._add(self._theirs[peer], message, step)
+
+    def _encode(self, replica: Tensor, message: Tensor, step: int) -> None:
+        self._compressor.encode_change(self.source, replica, message, step)
+
+    def _add(self, replica: Tensor, message: Tensor, step: int) -> None:
+        self._compressor.add_decoded(message, replica, step)
+
+
+class FusedChannel(CompressedChannel):
+    """Encodes in one compiled kernel, and leaves the decoding to the update's."""
+
+    def __init__(
+        self,
+        source: Tensor,
+        allocate: Allocate,
+        schedule: PeerSchedule,
+        per_edge: bool,
+        compressor: Quantize,
+    ) -> None:
+        super().__init__(source, allocate, schedule, per_edge, compressor)
+        self._bits = compressor.bits
+        self._rows = as_rows(source).detach()
+        self._waiting: list[tuple[Tensor, Tensor]] = []
+
+    def take_undecoded(self) -> list[Undecoded]:
+        waiting, self._waiting = self._waiting, []
+        return [Undecoded(replica, self._fields(each), self._bits) for replica, each in waiting]
+
+    def decode(self) -> None:
+        while self._waiting:
+            super()._add(*self._waiting.pop(), step=0)
+
+    def _fields(self, message: Tensor) -> Fields:
+        return Fields.of(message, len(self._rows), self._bits, self.source.dtype)
+
+    def _encode(self, replica: Tensor, message: Tensor, step: int) -> None:
+        encode = _device.compiled(_fused.encode, None)
+        encode(self._rows, as_rows(replica).detach(), self._fields(message), self._bits)
+        self._add(replica, message, step)
+
+    def _add(self, replica: Tensor, message: Tensor, step: int) -> None:
+        self._waiting.append((replica, message))

@@ -17,7 +17,7 @@ from torch_pdopt import _device
 from torch_pdopt._exchange.communicator import Communicator
 from torch_pdopt._exchange.trade import MeanTrade, Trade, WeightTrade
 from torch_pdopt._transport import Message
-from torch_pdopt.compress import Compressor, Quantize, _rows
+from torch_pdopt.compress import Compressor, Quantize, _fused, _rows
 from torch_pdopt.compress._rows import Fields
 
 
@@ -225,3 +225,26 @@ class Quantized(_AgainstReference):
 def _encode(x: Tensor, reference: Tensor, message: Fields, bits: int, scratch: _Scratch) -> None:
     change = torch.sub(x, reference, out=scratch.floats)
     _rows.encode(change, message, bits, scratch.codes, scratch.column)
+
+
+class FusedQuantized(_AgainstReference):
+    """``Quantize`` in its own layout, for a caller that compiles ``encode`` and ``gap``."""
+
+    def __init__(self, comm: Communicator, like: Tensor, bits: int) -> None:
+        super().__init__(comm, like, Quantize(bits).message_bytes(like.numel(), like.dtype))
+        self._bits = bits
+        self._fields = [Fields.of(each, len(like), bits, like.dtype) for each in self._messages]
+
+    def connect(self, peer: int, reference: Tensor | None = None) -> None:
+        super().connect(peer, reference)
+        self._sent = self._fields[self._side]
+        self._received = self._fields[1 - self._side]
+
+    def encode(self, values: Tensor) -> None:
+        _fused.encode(values, self.reference, self._sent, self._bits)
+
+    def gap(self) -> Tensor:
+        own = _fused.decoded(self._sent, self._bits)
+        theirs = _fused.decoded(self._received, self._bits)
+        self.reference.add_(own + theirs, alpha=0.5)
+        return own - theirs

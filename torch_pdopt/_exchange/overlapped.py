@@ -96,3 +96,9 @@ class OverlappedExchange:
             with span("decode"):
                 for each in self._payloads:
                     each.absorb(self.active(step), step)
+
+    @torch.no_grad()
+    def decode(self) -> None:
+        """Do now what the channels have left for the next update."""
+        for channel in self._channels:
+            channel.decode()

@@ -127,8 +127,13 @@ class FlatParameters(FlatLayout):
         """Where ``commit`` leaves each parameter's values."""
         return self._data if self.master is None else self.views(self.master)
 
-    def open(self, block: Block) -> Tensor:
-        """The values over ``block``, to be changed in place and then committed."""
+    def open(self, block: Block, reads: bool = True) -> Tensor:
+        """The values over ``block``, to be changed in place and then committed.
+
+        A caller that only writes them saves their gathering with ``reads=False``.
+        """
+        if not (reads or self.in_place(block)):
+            return self.stage("values", block)
         return self._gather(block) if self.master is None else block.of(self.master)
 
     def commit(self, block: Block) -> None:

@@ -43,6 +43,8 @@ class CompressedPD(GraphOptimizer):
     for Nonconvex Nonsmooth Distributed Optimization", AISTATS 2021.
     """
 
+    _is_plain_rule = True
+
     def __init__(
         self,
         params: ParamsT,

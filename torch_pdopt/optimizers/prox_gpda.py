@@ -33,6 +33,8 @@ class ProxGPDA(GraphOptimizer):
     Optimization and Learning Over Networks".
     """
 
+    _is_plain_rule = True
+
     def __init__(
         self,
         params: ParamsT,

@@ -73,6 +73,7 @@ class SPPDM(GraphOptimizer):
     Nonsmooth Problems".
     """
 
+    _is_plain_rule = True
     _torch_equivalents: ClassVar = {"nesterov": True}
 
     def __init__(

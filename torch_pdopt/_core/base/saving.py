@@ -26,6 +26,8 @@ class SavingOptimizer(BucketedOptimizer):
     _counterpart: ClassVar[torch_format.Counterpart | None] = None
     _portable_state: tuple[str, ...] = ()
     """The buffers whose mean still makes sense on another network. A dual's does not."""
+    _kept_settings: tuple[str, ...] = ()
+    """Those that a load leaves as the optimizer was built."""
     _copies_state = True
     _averaging = False
     _iterates = Iterates()
@@ -57,6 +59,7 @@ class SavingOptimizer(BucketedOptimizer):
                 "flag there, and save after the step"
             )
         self.synchronize()
+        self._comm.stamp_checks.collect()
         self._refresh(self._members)
         packed = super().state_dict()
         if self._averaging and self._copies_state:
@@ -147,7 +150,7 @@ class SavingOptimizer(BucketedOptimizer):
         if not is_exact:
             state = {param: self._portable(entry) for param, entry in state.items()}
         self.train()
-        serialization.load_settings(state_dict, self.param_groups)
+        serialization.load_settings(state_dict, self.param_groups, self._kept_settings)
         self._steps = step
         self.stats.bytes_sent = record["bytes_sent"]
         self._steps_before_reset = record.get("steps_before_reset", 0)

@@ -41,7 +41,10 @@ def check_parameters(groups: list[dict[str, Any]], may_be_sharded: bool) -> None
         if param.is_meta:
             raise ValueError("meta parameters are not supported; materialise the model first")
         if is_sharded(param) and not may_be_sharded:
-            raise ValueError("sharded (DTensor) parameters need PairwiseSGD or PairwiseAdamW")
+            raise ValueError(
+                "sharded (DTensor) parameters need SPPDM, CompressedPD or ProxGPDA without an "
+                "estimator, or a pairwise optimizer"
+            )
     if len({(param.device, local(param).data_ptr()) for param in params}) < len(params):
         raise ValueError(
             "two different parameters share their memory; tie weights by assigning the Parameter "

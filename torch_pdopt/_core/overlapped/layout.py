@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Hashable
 from itertools import chain
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -13,15 +13,15 @@ from torch_pdopt._core.gradients.preconditioner import Preconditioner, Precondit
 from torch_pdopt._core.overlapped import features
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
 from torch_pdopt._core.overlapped.round_plan import RoundPlan
-from torch_pdopt._core.overlapped.rounds import Rounds
+from torch_pdopt._core.overlapped.rounds import RoundChannel, Rounds
 from torch_pdopt._core.overlapped.sketches import Sketch
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._core.state.layout import Arrangement
-from torch_pdopt._exchange.channels import Channel, CompressedChannel, DenseChannel
+from torch_pdopt._exchange.channels import Channel, CompressedChannel, DenseChannel, FusedChannel
 from torch_pdopt._exchange.edges import PairMean
 from torch_pdopt._exchange.overlapped import OverlappedExchange
 from torch_pdopt._flat import Packing
-from torch_pdopt.compress import Compressor
+from torch_pdopt.compress import Compressor, Quantize
 from torch_pdopt.estimators import Estimator
 from torch_pdopt.topology import Topology
 
@@ -29,6 +29,8 @@ from torch_pdopt.topology import Topology
 class ChanneledOptimizer(DecentralizedOptimizer):
     """Fills in ``BucketedOptimizer``'s hooks. ``GraphOptimizer`` adds the step."""
 
+    _is_plain_rule: ClassVar[bool] = False
+    """Whether the method is its coefficients alone, and so acts on each weight by itself."""
     _form: Form
     _topology: Topology
     _one_peer: bool
@@ -37,7 +39,6 @@ class ChanneledOptimizer(DecentralizedOptimizer):
     _estimator: Estimator | None
     _exchange: OverlappedExchange
     _round_plan: RoundPlan | None = None
-    _rounds: Rounds | None = None
 
     # Hooks, in the order of their calls.
 
@@ -47,8 +48,9 @@ class ChanneledOptimizer(DecentralizedOptimizer):
 
     def _open_channels(self, bucket: Bucket) -> list[Channel]:
         """One for each vector that the neighbours need. The first carries the iterate."""
-        if self._rounds is not None:
-            return [self._rounds.open_channel(bucket)]
+        if self._round_plan is not None:
+            settings = self._compressor, self._compiled
+            return [RoundChannel(self._comm, bucket, self._peers(), *settings)]
         return [self._open_channel(bucket, "iterate")]
 
     # BucketedOptimizer's hooks.
@@ -65,11 +67,8 @@ class ChanneledOptimizer(DecentralizedOptimizer):
         self._preconditioners: dict[Bucket, Preconditioner] = {}
         self._channels: dict[Bucket, list[Channel]] = {}
         self._sketches: dict[Bucket, Sketch] = {}
+        self._rounds: Rounds | None = None
         self._exchange.reset([], 0, 0)
-        plan = self._round_plan
-        if plan is not None and plan.matchings:
-            partners = self._topology.partners(self._transport.rank)
-            self._rounds = Rounds(self._comm, plan, partners, self._compressor, self._compiled)
 
     def _arrange(self) -> Arrangement:
         arrangement = []
@@ -94,6 +93,9 @@ class ChanneledOptimizer(DecentralizedOptimizer):
         connected = self._connected_buckets()
         self._channels = {bucket: self._open_channels(bucket) for bucket in connected}
         payloads = [*chain.from_iterable(self._channels.values()), *self._sketches.values()]
+        if self._round_plan is not None and self._peers():
+            partners = self._topology.partners(self._transport.rank)
+            self._rounds = Rounds(self._round_plan, partners, payloads)
         blocks = [(bucket, block) for bucket in connected for block in bucket.blocks]
         self._exchange.reset(payloads, self._digest_messages(blocks), len(self.param_groups))
         # In the other order, or with links, a state has heard other vectors. It then needs a new
@@ -105,6 +107,18 @@ class ChanneledOptimizer(DecentralizedOptimizer):
             variants.append(1)
         self._layout = self._digest_layout(*variants)
         self._handshake_done = False
+
+    def _state_names(self, group: int, like: Tensor) -> list[str]:
+        """Those that a stand-in of one value gets."""
+        stand_in = like.new_zeros(1)
+        state = {stand_in: {"joined": self._steps}}
+        bucket = Bucket([stand_in], [group], state, Packing(_device.block_size(like.device)))
+        is_connected = bool(self._peers()) and self.param_groups[group]["consensus"]
+        bucket.keep_iterate()
+        features.allocate(bucket, self._coefficients()[group], is_connected)
+        if is_connected:
+            self._open_channels(bucket)
+        return ["point", *bucket.buffers]
 
     def _load_extras(self, extras: dict[str, Any] | None) -> None:
         if extras is not None:
@@ -143,6 +157,13 @@ class ChanneledOptimizer(DecentralizedOptimizer):
         schedule = self._peer_schedule
         if self._compressor is None:
             return DenseChannel(source, allocate, schedule.neighbors, self._one_peer)
-        compressor = self._compressor.compiled() if self._compiled else self._compressor
         per_edge = self._one_peer or schedule.has_links
+        if type(self._compressor) is Quantize and self._decodes_in_update(bucket):
+            return FusedChannel(source, allocate, schedule, per_edge, self._compressor)
+        compressor = self._compressor.compiled() if self._compiled else self._compressor
         return CompressedChannel(source, allocate, schedule, per_edge, compressor)
+
+    def _decodes_in_update(self, bucket: Bucket) -> bool:
+        """That saves a GPU a pass, unless deflation reads the replicas before the update does."""
+        is_fused = self._compiled and not _device.on_host(bucket.device)
+        return is_fused and self._is_plain_rule and bucket not in self._sketches

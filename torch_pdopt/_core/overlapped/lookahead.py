@@ -8,6 +8,7 @@ from torch.optim import Optimizer
 
 from torch_pdopt._core.base.iterates import Iterates
 from torch_pdopt._core.state.bucket import Bucket, State
+from torch_pdopt._flat import local
 from torch_pdopt._host import HostCopy, piece_size, pieces
 
 
@@ -33,9 +34,10 @@ class _IterateSwap:
     def __init__(self, lookaheads: dict[Bucket, float]) -> None:
         self._saved: dict[Tensor, tuple[HostCopy, HostCopy]] = {}
         for bucket, lookahead in lookaheads.items():
-            size = piece_size(bucket.params)
+            size = piece_size(bucket.held())
             states = map(bucket.views, (bucket.iterate, bucket.buffers["velocity"]))
-            for param, held, *state in zip(bucket.params, bucket.held(), *states, strict=True):
+            shards = map(local, bucket.params)
+            for param, held, *state in zip(shards, bucket.held(), *states, strict=True):
                 point = HostCopy(held, size)
                 parts = (pieces(each, size) for each in (held, *state))
                 for (live, kept), s, x, velocity in zip(point.beside(param), *parts, strict=True):
@@ -46,7 +48,8 @@ class _IterateSwap:
                 self._saved[param] = point, HostCopy(param, size)
 
     def point(self, param: Tensor) -> Tensor:
-        return self._saved[param][0].tensor() if param in self._saved else param
+        saved = self._saved.get(local(param))
+        return param if saved is None else saved[0].tensor()
 
     def undo(self) -> None:
         for param, (point, shown) in self._saved.items():
@@ -97,4 +100,4 @@ class Lookahead(Iterates):
     def restore_points(self, state: State) -> None:
         for param, entry in state.items():  # The model may have been saved while evaluating.
             if "point" in entry and "iterate" in entry:
-                _restore(param, entry["point"], entry["iterate"])
+                _restore(local(param), entry["point"], entry["iterate"])

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_pdopt._exchange.edges import Quantized
+from torch_pdopt._exchange.edges import FusedQuantized
 
 # Without contraction, the references round alike on every processor.
 _FLAGS = ("-std=c++17", "-O3", "-march=native", "-ffp-contract=off", "-shared", "-fPIC")
@@ -37,20 +37,19 @@ def _build(bits: int, dtype: torch.dtype) -> ctypes.CDLL:
 
 @functools.cache
 def relay(bits: int, dtype: torch.dtype) -> Callable[..., None]:
-    """``rounds.relay`` for ``Quantize(bits)``, in one pass over memory."""
+    """Applies one round of ``Quantize(bits)`` and encodes the next, in one pass over memory."""
     kernel = _build(bits, dtype).relay
     kernel.argtypes = [ctypes.c_int64, *[ctypes.c_double] * 2, *[ctypes.c_void_p] * 8]
     kernel.restype = None
 
     def run(
-        heard: Quantized | None,
-        told: Quantized | None,
+        heard: FusedQuantized | None,
+        told: FusedQuantized | None,
         iterate: Tensor,
         velocity: Tensor,
         dual: Tensor | None,
         pull: float,
         dual_pull: float,
-        out: None,
     ) -> None:
         last = (None, None, None) if heard is None else (heard.own, heard.theirs, heard.reference)
         following = (None, None) if told is None else (told.own, told.reference)

@@ -26,6 +26,7 @@ from torch_pdopt._core.overlapped.rounds import Rounds, share_of_all_reduce
 from torch_pdopt._core.overlapped.rules import Edge
 from torch_pdopt._core.overlapped.update import Shaping, Update, finish_with, scalars_of
 from torch_pdopt._core.proximal import apply_prox
+from torch_pdopt._core.ranks import levels
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange.links import PeerSchedule
@@ -87,6 +88,7 @@ class GraphOptimizer(ChanneledOptimizer):
         if defaults.get("centering") == 0:  # States that were saved without the key must still fit.
             del defaults["centering"]
         super().__init__(params, defaults, **options)
+        self._sharded_modules = levels.sharded_modules(self._all_params)
         if self._peer_schedule.has_links:
             heaviest = edge_weights.heaviest(self._topology, self._one_peer, form.from_paper)
             for now in self._coefficients():
@@ -105,18 +107,26 @@ class GraphOptimizer(ChanneledOptimizer):
     def synchronize(self) -> None:
         """Wait for the exchange that the last step posted; as before reading a clock."""
         self._exchange.finish()
+        self._exchange.decode()
 
     @torch.no_grad()
     def eval(self) -> None:
         """Put the iterate ``x`` in the parameters, in place of the look-ahead point."""
         if not self._iterates.shows_iterate and not self._averaging:
+            self._reshard()
             self._refresh(self._members)
             self._iterates.show_iterate(self._buckets)
 
     def train(self) -> None:
         """Undo ``eval()`` or ``close()``, exactly."""
-        if not self._averaging:
+        if self._iterates.shows_iterate and not self._averaging:
+            self._reshard()
             self._iterates.show_point()
+
+    def _reshard(self) -> None:
+        """Otherwise FSDP2 would go on with the weights that it has gathered."""
+        for module in self._sharded_modules:
+            levels.reshard(module)
 
     @contextmanager
     def averaged(self, model: nn.Module | None = None, *, plain: bool = False) -> Iterator[None]:
@@ -169,6 +179,7 @@ class GraphOptimizer(ChanneledOptimizer):
         self._compiled = bool(compile)
         self._compressor = require_compressor(compressor)
         self._estimator = estimator
+        self._takes_shards = self._is_plain_rule and estimator is None
         rank = self._transport.rank
         self._weights = edge_weights.at_rank(self._topology, rank, self._one_peer, from_paper)
         self._peer_schedule = PeerSchedule.on_graph(self._topology, rank, self._one_peer, links)
@@ -194,6 +205,7 @@ class GraphOptimizer(ChanneledOptimizer):
         )
         stability.require_fine_compressor(self._compressor, "rounds=")
         self._overlap = False
+        self._kept_settings = ("mixing",)
         self._form = replace(self._form, coefficients=self._form.with_rounds)
         self._round_plan = plan_rounds(self._topology, rounds)
 
@@ -373,7 +385,9 @@ class GraphOptimizer(ChanneledOptimizer):
             scalars = scalars_of(now, check, previous["leak"], previous["lookahead"], age)
             learns = bucket in self._sketches and self._sketches[bucket].learns(step)
             shaping = Shaping(self._preconditioners[bucket], now.centering, learns)
-            updates.append(Update(bucket, edges.get(bucket, []), scalars, shaping, self._compiled))
+            undecoded = self._channels[bucket][0].take_undecoded() if bucket in edges else []
+            own_edges = edges.get(bucket, [])
+            updates.append(Update(bucket, own_edges, scalars, shaping, self._compiled, undecoded))
         return updates
 
     def _finish_with_prox(

@@ -1,4 +1,4 @@
-// rounds.relay for Quantize(BITS) on values of type REAL. The messages are those of Quantize.encode.
+// Applies one round of Quantize(BITS) to values of type REAL, and encodes the next. See rounds.py.
 // Every loop runs over one row, which stays in the cache, and is simple enough to be vectorised.
 
 #include <algorithm>

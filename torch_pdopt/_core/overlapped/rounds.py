@@ -9,7 +9,7 @@ A move is far smaller than the weights, so its rounding errors are too small to 
 A bucket travels in chunks, and a chunk's next round is posted as soon as its last is applied.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -22,11 +22,12 @@ from torch_pdopt._core.overlapped.round_plan import RoundPlan
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._device import ROW
 from torch_pdopt._exchange import edges
-from torch_pdopt._exchange.channels import Channel, ReferenceChannel
+from torch_pdopt._exchange.channels import Channel, Payload
 from torch_pdopt._exchange.communicator import Communicator
 from torch_pdopt._exchange.headers import HeaderTrade
 from torch_pdopt._flat import as_rows
 from torch_pdopt._profiling import span
+from torch_pdopt._transport import Message
 from torch_pdopt.compress import Compressor, Quantize
 from torch_pdopt.compress._rows import RowScratch
 from torch_pdopt.topology import Topology
@@ -40,24 +41,23 @@ class _Meeting(NamedTuple):
     weight: float
 
 
-def relay(
-    heard: edges.EdgeWeightTrade | None,
-    told: edges.EdgeWeightTrade | None,
-    iterate: Tensor,
+def _apply(
+    trade: edges.EdgeWeightTrade,
     velocity: Tensor,
     dual: Tensor | None,
     pull: Scalar,
     dual_pull: Scalar,
-    out: Tensor | None,
 ) -> None:
-    """Apply the round that has arrived, and encode the next one."""
-    if heard is not None:
-        gap = heard.gap()
-        add(velocity, gap, pull, velocity)
-        if dual is not None:
-            add(dual, gap, dual_pull, dual)
-    if told is not None:
-        told.encode(torch.add(iterate, velocity, out=out))
+    gap = trade.gap()
+    add(velocity, gap, pull, velocity)
+    if dual is not None:
+        add(dual, gap, dual_pull, dual)
+
+
+def _encode(
+    trade: edges.EdgeWeightTrade, iterate: Tensor, velocity: Tensor, out: Tensor | None
+) -> None:
+    trade.encode(torch.add(iterate, velocity, out=out))
 
 
 class _Chunk:
@@ -78,7 +78,7 @@ class _Chunk:
         self._velocity = self._part(bucket.buffers["velocity"])
         self.references = {peer: self._part(flat) for peer, flat in references.items()}
         self._is_traced = False
-        self._relay: Callable[..., None] = relay
+        self._native: Callable[..., None] | None = None
         self._out: Tensor | None = None
         self.trades = self._new_trades(comm, compressor, row_scratch)
 
@@ -92,10 +92,8 @@ class _Chunk:
         if type(compressor) is Quantize and row_scratch is None:
             bits = compressor.bits
             self._is_traced = not _device.on_host(like.device)
-            self._relay = (
-                _device.compiled(relay, None) if self._is_traced else native.relay(bits, like.dtype)
-            )
-            return [edges.Quantized(comm, (like, like), bits, None) for _ in range(2)]
+            self._native = None if self._is_traced else native.relay(bits, like.dtype)
+            return [edges.FusedQuantized(comm, like, bits) for _ in range(2)]
         first, second = (self.bucket.stage_rows(name)[: len(like)] for name in ("first", "second"))
         used = min(like.numel(), self.bucket.numel - self._rows.start * ROW)
         if compressor is None:
@@ -114,55 +112,85 @@ class _Chunk:
         weight: float = 0.0,
         excess: Scalar | None = None,
     ) -> None:
-        """``excess`` is the edge's dual step less this rank's own, which the rule applies."""
+        """Apply the round that has arrived, and encode the next one.
+
+        ``excess`` is the edge's dual step less this rank's own, which the rule applies.
+        """
         flat = None if excess is None else self.bucket.buffers.get("dual")
         dual = None if flat is None else self._part(flat)
         dual_pull = 0.0 if excess is None else excess * (weight / 2)
         pulls = place((-weight / 2, dual_pull), self.bucket, self._is_traced)
-        self._relay(heard, told, self._iterate, self._velocity, dual, *pulls, self._out)
+        if self._native is not None:
+            self._native(heard, told, self._iterate, self._velocity, dual, *pulls)
+            return
+        if heard is not None:
+            self._kernel(_apply)(heard, self._velocity, dual, *pulls)
+        if told is not None:
+            self._kernel(_encode)(told, self._iterate, self._velocity, self._out)
+
+    def _kernel(self, function: Callable[..., None]) -> Callable[..., None]:
+        return _device.compiled(function, None) if self._is_traced else function
+
+
+class RoundChannel(Channel):
+    """A bucket's chunks. A handshake starts each edge's reference at the mean of its two ends."""
+
+    def __init__(
+        self,
+        comm: Communicator,
+        bucket: Bucket,
+        peers: Sequence[int],
+        compressor: Compressor | None,
+        compiled: bool,
+    ) -> None:
+        self.source = bucket.iterate
+        self._references = {p: bucket.replica_buffer(f"reference_{p}") for p in peers if compressor}
+        height = _device.chunk_size(bucket.device, compiled) // ROW
+        row_scratch = None
+        if not (compiled and type(compressor) is Quantize):
+            height = min(height, len(bucket.stage_rows("first")))
+            row_scratch = RowScratch(bucket.dtype, bucket.device)
+        self.chunks = [
+            _Chunk(
+                comm, bucket, slice(top, top + height), self._references, compressor, row_scratch
+            )
+            for top in range(0, len(as_rows(bucket.iterate)), height)
+        ]
+
+    def pair(self, peer: int) -> tuple[Tensor, Tensor]:
+        return self.source, self._references[peer]
+
+    def remembered(self, active: Sequence[int]) -> Sequence[int]:
+        return list(self._references)
+
+    def introduced(self) -> None:
+        for theirs in self._references.values():
+            theirs.add_(self.source).mul_(0.5)
+
+    def messages(self, active: Sequence[int], step: int) -> tuple[list[Message], list[Message]]:
+        """There are none, as ``Rounds`` posts the trades."""
+        return [], []
 
 
 class Rounds:
-    """One rank's part in the rounds of each step. Call ``begin`` and then ``complete``.
+    """One rank's part in the rounds of a step. Call ``begin`` and then ``complete``.
 
     Args:
         partners: this rank's neighbour in each matching, if it has one.
     """
 
     def __init__(
-        self,
-        comm: Communicator,
-        plan: RoundPlan,
-        partners: Sequence[int | None],
-        compressor: Compressor | None,
-        compiled: bool,
+        self, plan: RoundPlan, partners: Sequence[int | None], payloads: Iterable[Payload]
     ) -> None:
-        self._comm = comm
         self._count = len(plan.matchings)
-        self._compressor = compressor
-        self._compiled = compiled
         self._meetings = [
             _Meeting(number, peer, plan.weights[number])
             for number, matching in enumerate(plan.matchings)
             if (peer := partners[matching]) is not None
         ]
-        self._chunks: list[_Chunk] = []
-
-    def open_channel(self, bucket: Bucket) -> Channel:
-        """Carry that bucket too. The channel starts its references, in each handshake."""
-        peers = sorted({meeting.peer for meeting in self._meetings if self._compressor})
-        references = {peer: bucket.replica_buffer(f"reference_{peer}") for peer in peers}
-        height = _device.chunk_size(bucket.device, self._compiled) // ROW
-        row_scratch = None
-        if not (self._compiled and type(self._compressor) is Quantize):
-            height = min(height, len(bucket.stage_rows("first")))
-            row_scratch = RowScratch(bucket.dtype, bucket.device)
-        for top in range(0, len(as_rows(bucket.iterate)), height):
-            rows = slice(top, top + height)
-            self._chunks.append(
-                _Chunk(self._comm, bucket, rows, references, self._compressor, row_scratch)
-            )
-        return ReferenceChannel(bucket.iterate, references)
+        self._chunks = [
+            chunk for each in payloads if isinstance(each, RoundChannel) for chunk in each.chunks
+        ]
 
     def begin(self, step: int) -> None:
         """Post the first round, without waiting."""

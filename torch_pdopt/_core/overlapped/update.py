@@ -1,6 +1,6 @@
 """Drives the rule over a bucket, block by block, eagerly or compiled."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -14,8 +14,12 @@ from torch_pdopt._core.overlapped import rules
 from torch_pdopt._core.overlapped.coefficients import Coefficients
 from torch_pdopt._core.overlapped.features import HISTORY
 from torch_pdopt._core.state.bucket import Bucket
+from torch_pdopt._device import ROW
+from torch_pdopt._exchange.channels import Undecoded
 from torch_pdopt._flat import Block, Gradients
 from torch_pdopt._profiling import span
+from torch_pdopt.compress import _fused
+from torch_pdopt.compress._rows import Fields
 
 _BUFFERS = rules.Vectors._fields[1:]  # The first is the parameters' own memory.
 
@@ -71,6 +75,15 @@ def _factor_out(
     return [edge._replace(weight=edge.weight / unit) for edge in edges], k
 
 
+def _decode_then(
+    undecoded: list[Undecoded], skipped: int, rule: Callable[..., None], *arguments: Any
+) -> None:
+    """Bring a block's replicas up to date. The block begins ``skipped`` values into a row."""
+    for replica, message, bits in undecoded:
+        replica.add_(_fused.decoded(message, bits).flatten().narrow(0, skipped, len(replica)))
+    rule(*arguments)
+
+
 class Shaping(NamedTuple):
     """Centering and deflation, in one step."""
 
@@ -93,8 +106,10 @@ class Update:
         scalars: rules.Scalars,
         shaping: Shaping | None = None,
         compiled: bool = False,
+        undecoded: Sequence[Undecoded] = (),
     ) -> None:
         self.bucket = bucket
+        self._undecoded = undecoded
         self._shaping = shaping
         self._compiled = compiled
         edges, scalars = _factor_out(edges, scalars)
@@ -106,38 +121,46 @@ class Update:
 
     def descend(self, gradients: Gradients, finish: bool) -> None:
         """Take the gradient step. ``finish`` says that nothing else comes before the look-ahead."""
-        kernel = self._kernel(rules.advance if finish else rules.descend)
+        rule = rules.advance if finish else rules.descend
         with span("update"):
             for block in self.bucket.blocks:
                 edges = self._edges_in(block)
                 state, gradient, k = self._with_gradient(self._open(block), edges, gradients, block)
-                kernel(state, edges, gradient, k, self._kernel_scratch(block))
+                self._run(rule, block, state, edges, gradient, k, self._kernel_scratch(block))
                 self.bucket.commit(block)
 
     def propose(self, gradients: Gradients) -> None:
         """Take the gradient step that rounds follow. The parameters stay as they are."""
-        kernel = self._kernel(rules.propose)
+        rule = rules.propose
         with span("update"):
             for block in self.bucket.blocks:
                 whole = self._open(block)
                 state, gradient, k = self._with_gradient(whole, [], gradients, block)
-                kernel(state, whole.dual, gradient, k, self._kernel_scratch(block))
+                self._run(rule, block, state, whole.dual, gradient, k, self._kernel_scratch(block))
 
     def settle(self, finish: bool) -> None:
         """Take the move that the rounds have left in the velocity."""
-        kernel = self._kernel(rules.settle_and_look_ahead if finish else rules.settle)
+        rule = rules.settle_and_look_ahead if finish else rules.settle
         with span("update"):
             for block in self.bucket.blocks:
-                kernel(self._open(block), self._scalars)
-                self.bucket.commit(block)
+                self._run(rule, block, self._open(block, reads=False), self._scalars)
+                if finish:
+                    self.bucket.commit(block)
 
     def mix(self, finish: bool) -> None:
         """Move towards the neighbours, after a gradient step that had no edges."""
-        kernel = self._kernel(rules.mix_and_look_ahead if finish else rules.mix)
+        rule = rules.mix_and_look_ahead if finish else rules.mix
         with span("update"):
             for block in self.bucket.blocks:
                 state = self._open(block)
-                kernel(state, self._edges_in(block), self._scalars, self._kernel_scratch(block))
+                self._run(
+                    rule,
+                    block,
+                    state,
+                    self._edges_in(block),
+                    self._scalars,
+                    self._kernel_scratch(block),
+                )
                 self.bucket.commit(block)
 
     def look_ahead(self) -> None:
@@ -152,13 +175,13 @@ class Update:
 
     # A rule's arguments for one block.
 
-    def _open(self, block: Block) -> rules.Vectors:
+    def _open(self, block: Block, reads: bool = True) -> rules.Vectors:
         """What is written to ``point`` reaches the parameters when the block is committed."""
         flats = self.bucket.buffers
         parts: list[Any] = [
             self.bucket.split(flats[name])[block] if name in flats else None for name in _BUFFERS
         ]
-        return rules.Vectors(self.bucket.open(block), *parts)
+        return rules.Vectors(self.bucket.open(block, reads), *parts)
 
     def _edges_in(self, block: Block) -> list[rules.Edge]:
         def part(flat: Tensor) -> Tensor:
@@ -215,8 +238,20 @@ class Update:
         out = self.bucket.stage("preconditioned", block)
         return preconditioner(block, gradient, state.point, terms, out, scratch[0]), state
 
-    def _kernel(self, rule: Callable[..., None]) -> Callable[..., None]:
-        return _device.compiled(rule) if self._compiled else rule
+    def _run(self, rule: Callable[..., None], block: Block, *arguments: Any) -> None:
+        if self._undecoded:
+            kernel = _device.compiled(_decode_then)
+            kernel(self._undecoded_in(block), block.start % ROW, rule, *arguments)
+        else:
+            (_device.compiled(rule) if self._compiled else rule)(*arguments)
+
+    def _undecoded_in(self, block: Block) -> list[Undecoded]:
+        rows = slice(block.start // ROW, -(-(block.start + len(block)) // ROW))
+        parts = []
+        for replica, (scales, packed), bits in self._undecoded:
+            message = Fields(scales[rows].detach(), packed[rows].flatten().detach())
+            parts.append(Undecoded(self.bucket.split(replica)[block], message, bits))
+        return parts
 
     def _kernel_scratch(self, block: Block) -> Scratch:
         return (None, None) if self._compiled else self._scratch(block)

@@ -20,7 +20,7 @@ from torch_pdopt._core.schedule import RoundSchedule
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._core.state.layout import Arrangement
 from torch_pdopt._exchange import collectives
-from torch_pdopt._flat import is_sharded, local
+from torch_pdopt._flat import local
 
 
 class ChunkedOptimizer(DecentralizedOptimizer):
@@ -91,7 +91,6 @@ class ChunkedOptimizer(DecentralizedOptimizer):
         self._layout = self._digest_layout(*self._joining_steps())
         self._chunking = self._digest_chunking(shared)
         self._exchange.reset(shared, self._chunking, len(self.param_groups), self._packer.parts)
-        self._mirror_empty_shards()
 
     def _load_extras(self, extras: dict[str, Any] | None) -> None:
         if extras is None:
@@ -156,21 +155,10 @@ class ChunkedOptimizer(DecentralizedOptimizer):
         facts = messages, self._schedule, self._compiled
         return collectives.digest([repr(facts).encode()])
 
-    def _mirror_empty_shards(self) -> None:
-        """Gathering a full state waits for every shard of every entry, even for an empty one."""
-        for group in self.param_groups:
-            for param in filter(is_sharded, group["params"]):
-                if param.requires_grad and not local(param).numel():
-                    self._add_empty_state(param, group)
-
-    def _add_empty_state(self, param: Tensor, group: dict[str, Any]) -> None:
-        shard = local(param)
-        dtype = torch.promote_types(shard.dtype, torch.float32)
-        names = list(self._buffers(group))
-        if dtype != shard.dtype:
+    def _state_names(self, group: int, like: Tensor) -> list[str]:
+        names = list(self._buffers(self.param_groups[group]))
+        if like.dtype != torch.promote_types(like.dtype, torch.float32):
             names.append("point")
-        if group["consensus"]:
+        if self.param_groups[group]["consensus"]:
             names += self._exchange.reference_names
-        entry = self.state.setdefault(param, {})
-        entry.setdefault("joined", self._steps)
-        entry.update({name: torch.empty_like(shard, dtype=dtype) for name in names})
+        return names

@@ -2,6 +2,7 @@
 
 import gc
 import warnings
+import weakref
 from collections.abc import Iterable
 from typing import Any
 
@@ -55,6 +56,18 @@ def check_shards(params: list[Tensor], transport: Transport) -> None:
             "the parameters are sharded over ranks that the optimizer would average; pass the "
             "mesh dimension that runs between the nodes, as in process_group=mesh['nodes']"
         )
+
+
+def sharded_modules(params: list[Tensor]) -> weakref.WeakSet[nn.Module]:
+    """Those of FSDP2 that hold any of ``params``. It keeps no list of itself either."""
+    ours = {id(param) for param in params if is_sharded(param)}
+    return weakref.WeakSet(
+        module
+        for module in (gc.get_objects() if ours else ())
+        if issubclass(type(module), nn.Module)
+        and _compat.is_fully_sharded(module)
+        and not ours.isdisjoint(map(id, module.parameters()))
+    )
 
 
 def reshard(model: nn.Module) -> None:

@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable
-from typing import Any, ClassVar
+from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -14,7 +15,7 @@ from torch_pdopt._core.checks import inspection, ownership
 from torch_pdopt._core.state import serialization
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange.collectives import digest
-from torch_pdopt._flat import Block, Packing, local
+from torch_pdopt._flat import Block, Packing, is_sharded, local
 from torch_pdopt._transport import Transport
 
 Members = list[list[Tensor]]
@@ -33,7 +34,7 @@ class BucketedOptimizer(Optimizer, ABC):
     Only a step looks at ``requires_grad``. Everything else goes by the members that it last saw.
     """
 
-    _takes_shards: ClassVar[bool] = False
+    _takes_shards = False
     _transport: Transport
     _steps = 0
     _steps_before_reset = 0
@@ -77,6 +78,10 @@ class BucketedOptimizer(Optimizer, ABC):
     @abstractmethod
     def _allocate(self) -> None:
         """Set up buffers for the new buckets."""
+
+    def _state_names(self, group: int, like: Tensor) -> Collection[str]:
+        """The buffers that a shard of that kind has in that group."""
+        raise NotImplementedError
 
     @abstractmethod
     def _load_extras(self, extras: dict[str, Any] | None) -> None:
@@ -192,6 +197,19 @@ class BucketedOptimizer(Optimizer, ABC):
         for bucket in self._shared_buckets():
             self._transport.prepare(bucket.device, self._peers())
         self._allocate()
+        self._mirror_empty_shards()
+
+    def _mirror_empty_shards(self) -> None:
+        """Gathering a full state waits for every shard of every entry, even for an empty one."""
+        for number, group in enumerate(self.param_groups):
+            for param in filter(is_sharded, group["params"]):
+                shard = local(param)
+                if param.requires_grad and not shard.numel():
+                    dtype = torch.promote_types(shard.dtype, torch.float32)
+                    entry = self.state.setdefault(param, {})
+                    entry.setdefault("joined", self._steps)
+                    for name in self._state_names(number, shard):
+                        entry[name] = torch.empty_like(shard, dtype=dtype)
 
     def _split_by_kind(
         self, params: list[Tensor], apart: Collection[Tensor] = ()

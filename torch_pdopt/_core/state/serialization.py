@@ -13,7 +13,7 @@ the chunks: the rounding errors that ``topology="all"`` has yet to send, AdamW's
 """
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 from torch import Tensor
@@ -40,7 +40,7 @@ def pack(
     for saved, group in zip(packed["param_groups"], live_groups, strict=True):
         for index, param in zip(saved["params"], group["params"], strict=True):
             if state.get(index, {}).get("point", ...) is None:
-                state[index]["point"] = point_of(param).detach()
+                state[index]["point"] = local(point_of(param)).detach()
     if copied:
         for entry in state.values():
             entry.update({k: v.clone() for k, v in entry.items() if isinstance(v, Tensor)})
@@ -151,10 +151,12 @@ def compare_ranks(
     return steps[0], reasons[0] if reasons else None
 
 
-def load_settings(state_dict: dict[str, Any], groups: list[dict[str, Any]]) -> None:
+def load_settings(
+    state_dict: dict[str, Any], groups: list[dict[str, Any]], kept: Collection[str]
+) -> None:
     """Update the groups in place, as schedulers and wrappers hold references to them."""
     for saved, group in zip(state_dict["param_groups"], groups, strict=True):
-        structural = ("params", "param_names", "consensus", KEY)
+        structural = ("params", "param_names", "consensus", KEY, *kept)
         for name, value in saved.items():
             if name not in structural and not (isinstance(value, dict) and not value):
                 group[name] = copy.deepcopy(value)
