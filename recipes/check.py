@@ -6,6 +6,7 @@ A few steps of each kind of optimizer are compared with a simulation on rank 0's
 status is 1 if anything differs. The block at the end is for pasting into a bug report.
 """
 
+import os
 import platform
 import sys
 import tempfile
@@ -21,16 +22,18 @@ import torch.distributed as dist
 from torch import Tensor, nn
 from torch_pdopt.recipes._command import Parser, one_line_errors, positive_number
 from torch_pdopt.recipes._training.all_reduce import AllReduce
-from torch_pdopt.recipes.quasi_global import QuasiGlobalMomentum
 
 import torch_pdopt as pdopt
 
 _STEPS = 8
+_WIDTH = 32
+_BACKENDS = {"gloo": "gloo", "nccl": "nccl", "mixed": "cpu:gloo,cuda:nccl"}
 _gather = partial(pdopt.agents.gather, data_only=True)
 _sgd = partial(pdopt.PairwiseSGD, lr=0.05, momentum=0.9)
 _adamw = partial(pdopt.PairwiseAdamW, lr=0.003, eps=1e-4, deflation=4)
 _sppdm = partial(pdopt.SPPDM, lr=0.03)
 _FOUR_BITS = pdopt.compress.Quantize(4)
+_in_rounds = partial(_sppdm, rounds="auto", compressor=_FOUR_BITS)
 _L1 = pdopt.prox.L1(0.01)
 
 
@@ -46,12 +49,35 @@ class _HookedSGD(torch.optim.SGD):
         self.close = ranks.close
 
 
-class _OnNeighbors(QuasiGlobalMomentum):
+class _Gossip(torch.optim.SGD):
+    """SGD and ``Neighbors``, on a group that nothing has used. Its first exchange lacks rank 0."""
+
     def __init__(self, params: Any, model: nn.Module, timeout: float | None = None) -> None:
-        super().__init__(params, lr=0.05, timeout=timeout)
+        super().__init__(params, lr=0.05)
+        ring = pdopt.topology.Topology("ring", pdopt.agents.world_size())
+        edges = ring.edges.tolist()
+        unused: Any = dist.new_group() if timeout and edges else None
+        neighbors = pdopt.agents.Neighbors(
+            ring,
+            links=lambda step: [edge for edge in edges if step > 1 or 0 not in edge],
+            process_group=unused,
+            timeout=timeout,
+        )
+        self.register_step_post_hook(lambda *_: neighbors.average_(model.parameters()))
 
     def close(self) -> None:
         """It leaves nothing in flight."""
+
+
+def _zone(params: Any, **options: Any) -> pdopt.ZONEM:
+    """A GPU would draw other directions than the simulation does, so they are given."""
+
+    def directions(step: int) -> Tensor:
+        generator = torch.Generator().manual_seed(step * 1000 + pdopt.agents.rank())
+        return torch.randn(4, 2 * (_WIDTH + 1) * _WIDTH, generator=generator)
+
+    estimator = pdopt.estimators.Gaussian(0.01, central=True, directions=directions)
+    return pdopt.ZONEM(params, lr=0.002, estimator=estimator, **options)
 
 
 class Case(NamedTuple):
@@ -66,9 +92,12 @@ class Case(NamedTuple):
 
 
 CASES = {
+    "rounds": Case(_in_rounds, {}, resumes=True),
     "SPPDM": Case(partial(_sppdm, compressor=_FOUR_BITS), {}),
     "overlap=False": Case(partial(_sppdm, overlap=False), {}, resumes=True),
     "CompressedPD": Case(partial(pdopt.CompressedPD, lr=0.03, compressor=_FOUR_BITS), {}),
+    "top-k": Case(partial(pdopt.CompressedPD, lr=0.03, compressor=pdopt.compress.TopK(0.1)), {}),
+    "ZONEM": Case(_zone, {}),
     "ProxGPDA, failing links": Case(
         partial(pdopt.ProxGPDA, lr=0.1, links=pdopt.topology.FailingLinks(0.2)), {}
     ),
@@ -76,7 +105,7 @@ CASES = {
     "prox in Adam's metric": Case(
         partial(_adamw, deflation=0, centering=0, prox=_L1, decoupled_prox=False), {}
     ),
-    "Neighbors": Case(_OnNeighbors, {}),
+    "Neighbors": Case(_Gossip, {}),
     "PairwiseSGD": Case(_sgd, {}),
     "PairwiseAdamW": Case(_adamw, {}),
     'topology="all"': Case(partial(_adamw, topology="all"), {}),
@@ -89,6 +118,8 @@ CASES = {
     "save and resume": Case(_adamw, {}, resumes=True),
     "compiled, run eagerly": Case(_sgd, {"compile": True}, stance="force_eager"),
     "compiled": Case(_sgd, {"compile": True}),
+    "compiled SPPDM": Case(partial(_sppdm, compressor=_FOUR_BITS), {"compile": True}),
+    "compiled rounds": Case(_in_rounds, {"compile": True}),
 }
 
 
@@ -102,7 +133,8 @@ def _take_steps(model: nn.Module, optimizer: Any, inputs: Tensor, count: int) ->
         optimizer.zero_grad()
         outputs = getattr(optimizer, "forward", model)(inputs)
         loss = (outputs - inputs).float().square().mean()
-        loss.backward()
+        if torch.is_grad_enabled():
+            loss.backward()
         return loss
 
     for _ in range(count):
@@ -113,14 +145,14 @@ def _movement(case: Case, device: str, rank: int, **options: Any) -> list[float]
     """How far this rank's weights move, on data of its own."""
 
     def build() -> tuple[nn.Module, Any]:
-        model = _network(32).to(device, case.dtype)
+        model = _network(_WIDTH).to(device, case.dtype)
         return model, case.method(model.parameters(), model=model, **options)
 
     def weights() -> Tensor:
         return nn.utils.parameters_to_vector(model.parameters()).detach().float()
 
     model, optimizer = build()
-    inputs = torch.randn(16, 32, generator=torch.Generator().manual_seed(rank)) + rank % 3
+    inputs = torch.randn(16, _WIDTH, generator=torch.Generator().manual_seed(rank)) + rank % 3
     inputs = inputs.to(device, case.dtype)
     start = weights()
     _take_steps(model, optimizer, inputs, _STEPS // 2)
@@ -207,6 +239,14 @@ def describe_job(device: str) -> list[str]:
     return [f"{size} ranks, {backend}", *(f"{count} on {kind}" for kind, count in kinds.items())]
 
 
+def _join(backend: str) -> None:
+    if torch.cuda.is_available():
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
+    elif backend != "gloo":
+        raise ValueError(f"--backend {backend} needs a GPU")
+    dist.init_process_group(_BACKENDS[backend])
+
+
 def _as_block(lines: list[str]) -> str:
     return "\n".join(["", "For a bug report:", "```text", *lines, "```"])
 
@@ -215,12 +255,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = Parser("check", __doc__)
     add = parser.add_argument
     add("--skip", nargs="+", default=(), choices=[*CASES, "timing"], metavar="NAME", help="checks")
+    add("--backend", choices=_BACKENDS, help="by default the one that the library chooses")
     add("--timeout", type=positive_number, default=300.0, help="seconds to wait for a rank")
     args = parser.parse_args(argv)
     failures = 0
     # TF32, which some containers switch on, would be taken for a faulty device.
     torch.set_float32_matmul_precision("highest")
-    with one_line_errors(pdopt.PeerError):
+    with one_line_errors(pdopt.PeerError, ValueError):
+        if args.backend:
+            _join(args.backend)
         rank, size = pdopt.agents.rank(), pdopt.agents.world_size()
         device = "cuda" if torch.cuda.is_available() else "cpu"
         lines = describe_job(device)
@@ -240,6 +283,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             lines += measure(device)
         if rank == 0:
             print(_as_block(lines), flush=True)
+    if args.backend:
+        dist.destroy_process_group()
     if failures:
         sys.exit(1)
 

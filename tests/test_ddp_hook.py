@@ -264,6 +264,7 @@ def on_gpus(rank):
     return flat(param.grad for param in wrapper.parameters()).tolist()
 
 
+@pytest.mark.gpu
 @pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs 2 GPUs")
 def test_on_nccl_the_ranks_agree_and_the_host_does_not_wait():
     first, second = processes(on_gpus, 2, "nccl")

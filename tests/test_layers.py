@@ -8,7 +8,7 @@ from support.launch import ROOT
 
 PACKAGE = ROOT / "torch_pdopt"
 LAYERS = [
-    "integrations",
+    "integrations recipes",
     "checkpoint _output agents ddp baselines optimizers",
     "theory",
     "_core.handle _core.pairwise _core.overlapped _core.star",
