@@ -38,6 +38,14 @@ def compile_kernel(kernel: Callable[..., Any], variants: int, **options: Any) ->
     return run
 
 
+def keep_device_guard_in_this_thread() -> None:
+    """Without a GPU, torch 2.11 keeps a stand-in for CUDA in the first thread that compiles.
+
+    If that thread ends, the next compilation crashes the process.
+    """
+    getattr(torch._C, "_ensureCUDADeviceGuardSet", lambda: None)()
+
+
 def local_shard(tensor: Tensor) -> Tensor:
     """The part of a tensor that this rank holds: all of it, unless it is a ``DTensor``.
 

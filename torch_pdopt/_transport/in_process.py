@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_pdopt import _rng
+from torch_pdopt import _compat, _rng
 from torch_pdopt._transport.base import (
     REMEMBERED_OPTIMIZERS,
     Message,
@@ -53,6 +53,8 @@ class World:
         results: dict[int, Result] = {}
         if torch.cuda.is_available():  # Its generator must exist for each rank to get a copy.
             torch.cuda.init()
+        else:
+            _compat.keep_device_guard_in_this_thread()
         random_state = _rng.snapshot()
         threads = torch.get_num_threads()
 
