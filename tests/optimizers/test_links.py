@@ -1,5 +1,7 @@
 """``links=``: against dense statements, where it ends up, what it sends, and what it refuses."""
 
+import math
+import re
 import warnings
 from functools import partial
 
@@ -215,3 +217,67 @@ def test_it_warns_where_failures_resonate_with_the_momentum(share, mixing, warns
     with warnings.catch_warnings(record=True, action="always") as caught:
         pdopt.simulate(build, 4)
     assert any("resonate" in str(each.message) for each in caught) == warns
+
+
+def on_a_quadratic(options, rank):
+    x = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+    optimizer = pdopt.ProxGPDA([x], lr=0.02, **options)
+    for step in range(400):
+        x.grad = x.detach() - (rank - 1.5) + math.sin(step * rank) / 100
+        optimizer.step()
+    return abs(x.item())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"links": FailingLinks(0.8)},
+        {"links": lambda step: [] if step % 3 else nx.cycle_graph(4)},
+        {"links": lambda step: [] if step > 260 and step % 3 else nx.cycle_graph(4)},
+    ],
+)
+def test_it_warns_of_links_that_diverge_and_names_a_dual_that_does_not(options):
+    with pytest.warns(UserWarning, match="links= are down") as caught:
+        assert max(pdopt.simulate(partial(on_a_quadratic, options), 4)) > 1
+    (warning,) = caught
+    factor = int(re.search(r"divide dual by (\d+)", str(warning.message))[1])
+    with warnings.catch_warnings(action="error"):
+        assert (
+            max(pdopt.simulate(partial(on_a_quadratic, {**options, "dual": 1 / factor}), 4)) < 0.1
+        )
+
+
+def test_a_rank_asks_only_about_its_own_edges():
+    asked = set()
+
+    class AllUp:
+        def __contains__(self, edge):
+            return not asked.add((pdopt.agents.rank(), edge))
+
+    pdopt.simulate(lambda _: pdopt.agents.Neighbors(links=lambda step: AllUp()), 6)
+    assert len(asked) == 12
+    assert all(rank in edge for rank, edge in asked)
+
+
+@pytest.mark.parametrize("down", [1, 2, 3, 4])
+def test_a_phase_that_misses_its_first_meeting_still_gets_a_reference(down):
+    def agent(resumes, rank):
+        torch.manual_seed(0)
+        start = torch.randn(4, 512)
+        params = [row.clone().requires_grad_() for row in start]
+        options = {"interval": 4, "delay": 1, "links": lambda step: [(0, 1)] * (step != down)}
+        optimizer = pdopt.PairwiseAdamW(params, 1e-3, weight_decay=0, **options)
+        torch.manual_seed(rank + 1)
+        for step in range(12):
+            if resumes and step == 4:
+                state = optimizer.state_dict()
+                optimizer = pdopt.PairwiseAdamW(params, 1e-3, sync_init=False, **options)
+                optimizer.load_state_dict(state)
+            for param in params:
+                param.grad = torch.randn(512)
+            optimizer.step()
+        return (torch.stack(params) - start).abs().max().item()
+
+    moves = pdopt.simulate(partial(agent, False), 2)
+    assert max(moves) < 2 * 12 * 1e-3
+    assert pdopt.simulate(partial(agent, True), 2) == moves

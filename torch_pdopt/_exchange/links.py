@@ -1,7 +1,8 @@
 """Which neighbours a rank talks to in a round: all or one in turn, if their link is up."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from contextlib import AbstractContextManager
+from functools import cached_property
 from typing import Any
 
 from torch_pdopt._exchange import calls, collectives
@@ -16,8 +17,8 @@ Edge = tuple[int, int]
 class PeerSchedule:
     """One rank's peers over time.
 
-    If only one end took an edge for down, the other would wait for it. So the ranks compare what
-    ``links`` gives for many steps ahead, and then go by what they have compared.
+    If only one end took an edge for down, the other would wait for it. So each rank asks ``links``
+    about its own edges for many steps ahead, and the ranks go by what they have compared.
 
     Args:
         turns: the peers in each of the rounds that repeat.
@@ -25,7 +26,8 @@ class PeerSchedule:
     Attributes:
         neighbors: every rank that is ever a peer.
         has_links: whether edges can be down.
-        share_down: of the edges, in the steps that were last compared.
+        window: the steps that were last compared.
+        up: for each edge of the graph, a bit for each of those steps, from the lowest up.
     """
 
     def __init__(
@@ -36,10 +38,11 @@ class PeerSchedule:
         self.turns = turns
         self.neighbors = sorted({peer for peers in turns for peer in peers})
         self.has_links = links is not None
-        self.share_down = 0.0
+        self.window = range(0)
+        self.up: dict[Edge, int] = {}
         self._topology = topology
         self._links = links
-        self._up_in: dict[int, set[int]] = {}
+        self._own_up: dict[int, int] = {}
 
     @classmethod
     def on_graph(
@@ -57,7 +60,8 @@ class PeerSchedule:
         """Those of ``peers`` whose link is up in ``step``. Before the first step all are."""
         if not self.has_links or step == 0:
             return peers
-        return [peer for peer in peers if peer in self._up_in[step]]
+        place = self.window.index(step)
+        return [peer for peer in peers if self._own_up[peer] >> place & 1]
 
     def prepare(
         self,
@@ -67,58 +71,65 @@ class PeerSchedule:
     ) -> None:
         """Make ``reachable`` ready for that step and the one before. All ranks must call it."""
         first = max(step - 1, 1)
-        if not self.has_links or (first in self._up_in and step in self._up_in):
+        if not self.has_links or (first in self.window and step in self.window):
             return
         with collective(calls.LINKS):
             with collectives.raise_on_all_ranks(transport):
-                edges_in = self._look_ahead(first, last_needed=step)
-            digests = {
-                f"the links of step {number}": f"{len(edges)} edges, id {_digest(edges):x}"
-                for number, edges in edges_in.items()
-            }
-            collectives.require_agreement(transport, digests)
-        rank = transport.rank
-        self._up_in = {
-            number: {sum(edge) - rank for edge in edges if rank in edge}
-            for number, edges in edges_in.items()
-        }
-        possible = len(edges_in) * len(self._all_edges())
-        self.share_down = 1 - sum(map(len, edges_in.values())) / possible if possible else 0.0
+                count, own = self._look_ahead(transport.rank, first, last_needed=step)
+            counts, masks = zip(*transport.gather((count, list(own.items()))), strict=True)
+        window = range(first, first + min(counts))
+        self.up = _agreed(list(map(dict, masks)), window)
+        self.window = window
+        self._own_up = own
 
-    def _all_edges(self) -> set[Edge]:
-        assert self._topology is not None
-        return {(low, high) for low, high in self._topology.edges.tolist()}
-
-    def _look_ahead(self, first: int, last_needed: int) -> dict[int, set[Edge]]:
+    def _look_ahead(self, rank: int, first: int, last_needed: int) -> tuple[int, dict[int, int]]:
+        """How many steps are known, and for each neighbour the bits of those in which it is up."""
         assert self._links is not None
-        all_edges = self._all_edges()
-        edges_in = {}
-        for step in range(first, first + _STEPS_AHEAD):
+        masks = dict.fromkeys(self.neighbors, 0)
+        for place, step in enumerate(range(first, first + _STEPS_AHEAD)):
             try:
                 given = self._links(step)
             except Exception:
                 if step <= last_needed:
                     raise
-                break  # The function may know only the steps of the run.
-            edges_in[step] = _edges_up(given, all_edges, step)
-        return edges_in
+                return place, masks  # The function may know only the steps of the run.
+            edges_up = self._as_container(given, step)
+            for peer in masks:
+                masks[peer] |= ((min(rank, peer), max(rank, peer)) in edges_up) << place
+        return _STEPS_AHEAD, masks
+
+    @cached_property
+    def _all_edges(self) -> set[Edge]:
+        assert self._topology is not None
+        return {(low, high) for low, high in self._topology.edges.tolist()}
+
+    def _as_container(self, given: Any, step: int) -> Container[Edge]:
+        if not isinstance(given, Iterable):
+            if not isinstance(given, Container):
+                raise TypeError(f"links gave {given!r} for step {step}, and not pairs of ranks")
+            return given
+        up = set()
+        for pair in getattr(given, "edges", given):  # A networkx graph would list its nodes.
+            edge = tuple(sorted(map(int, pair))) if isinstance(pair, Iterable) else pair
+            if edge not in self._all_edges:
+                raise ValueError(
+                    f"links gave {pair!r} for step {step}, which is no edge of the topology"
+                )
+            up.add(edge)
+        return up
 
 
-def _edges_up(given: Any, all_edges: set[Edge], step: int) -> set[Edge]:
-    if not isinstance(given, Iterable):
-        if not hasattr(given, "__contains__"):
-            raise TypeError(f"links gave {given!r} for step {step}, and not pairs of ranks")
-        return {edge for edge in all_edges if edge in given}
-    up = set()
-    for pair in getattr(given, "edges", given):  # A networkx graph would list its nodes.
-        edge = tuple(sorted(map(int, pair))) if isinstance(pair, Iterable) else pair
-        if edge not in all_edges:
-            raise ValueError(
-                f"links gave {pair!r} for step {step}, which is no edge of the topology"
-            )
-        up.add(edge)
+def _agreed(masks: list[dict[int, int]], window: range) -> dict[Edge, int]:
+    """Each edge's bits, from those of each rank. Its two ends must have the same."""
+    known = (1 << len(window)) - 1
+    up = {}
+    for rank, own in enumerate(masks):
+        for peer in (peer for peer in own if peer > rank):
+            up[rank, peer] = own[peer] & known
+            if differing := (own[peer] ^ masks[peer][rank]) & known:
+                step = window[(differing & -differing).bit_length() - 1]
+                raise ValueError(
+                    f"the ranks differ in the links of step {step}: only one of rank {rank} and "
+                    f"rank {peer} takes their edge for up"
+                )
     return up
-
-
-def _digest(edges: set[Edge]) -> int:
-    return collectives.digest([repr(sorted(edges)).encode()])

@@ -12,12 +12,3 @@ def at_rank(topology: Topology, rank: int, one_peer: bool, from_paper: bool) -> 
     if from_paper:
         return given
     return {peer: topology.weight(rank, peer) for peer in given}
-
-
-def heaviest(topology: Topology, one_peer: bool, from_paper: bool) -> float:
-    """The largest in the whole graph, so that all ranks come to one verdict."""
-    if one_peer:
-        return topology.one_peer_weight
-    if from_paper:
-        return float(topology.edge_weights.max(initial=0))
-    return max((topology.weight(low, high) for low, high in topology.edges.tolist()), default=0.0)

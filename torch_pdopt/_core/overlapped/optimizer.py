@@ -17,7 +17,8 @@ from torch_pdopt._core.base.optimizer import DecentralizedOptimizer, Decentraliz
 from torch_pdopt._core.checks import inspection
 from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure
-from torch_pdopt._core.overlapped import edge_weights, features, stability
+from torch_pdopt._core.gradients.preconditioner import Preconditioning
+from torch_pdopt._core.overlapped import edge_weights, features, outages, stability
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, scaled_for_rounds
 from torch_pdopt._core.overlapped.layout import ChanneledOptimizer
 from torch_pdopt._core.overlapped.lookahead import Lookahead
@@ -77,6 +78,7 @@ class GraphOptimizer(ChanneledOptimizer):
     """
 
     _portable_state = ("point", "iterate", "sketch", *features.PORTABLE)
+    _checked_window: range | None = range(0)
 
     def __init__(
         self, params: ParamsT, defaults: dict[str, Any], form: Form, **options: Any
@@ -89,10 +91,7 @@ class GraphOptimizer(ChanneledOptimizer):
             del defaults["centering"]
         super().__init__(params, defaults, **options)
         self._sharded_modules = levels.sharded_modules(self._all_params)
-        if self._peer_schedule.has_links:
-            heaviest = edge_weights.heaviest(self._topology, self._one_peer, form.from_paper)
-            for now in self._coefficients():
-                stability.warn_of_resonance(now, heaviest, self._peer_schedule.share_down)
+        self._warn_of_outages()
 
     @classmethod
     def _from_paper(
@@ -233,6 +232,30 @@ class GraphOptimizer(ChanneledOptimizer):
         if self._one_peer and any(group.get("mixing", 1) > 1 for group in self.param_groups):
             warnings.warn("mixing > 1 can diverge with one_peer=True; use mixing=1", stacklevel=2)
 
+    def _warn_of_outages(self) -> None:
+        """Rank 0 looks at each new stretch of ``links``, until it has warned."""
+        schedule = self._peer_schedule
+        if (
+            self._transport.rank
+            or not schedule.up
+            or self._checked_window in (schedule.window, None)
+        ):
+            return
+        self._checked_window = schedule.window
+        pattern = outages.Pattern.of(
+            schedule, self._topology, self._one_peer, self._form.from_paper
+        )
+        groups = zip(self.param_groups, self._coefficients(), strict=True)
+        shared = dict.fromkeys(now for group, now in groups if group["consensus"])
+        if any(outages.warn_if_unstable(now, pattern, self._overlap) for now in shared):
+            self._checked_window = None
+
+    def _check_group(self, group: dict[str, Any]) -> None:
+        now = self._coefficients_of(group)
+        deflates = Preconditioning.of(group).deflation and group["consensus"] and self._peers()
+        if deflates and (now.heavy_ball or now.dual_step is None):
+            stability.warn_of_biased_deflation(self._method)
+
     def _reset_group(self, group: dict[str, Any]) -> None:
         if "lr" in self.defaults:
             group["lr_peak"] = 0.0
@@ -266,6 +289,7 @@ class GraphOptimizer(ChanneledOptimizer):
                 "optimizer.train() before the forward pass"
             )
         super()._prepare_step()
+        self._warn_of_outages()
 
     def _step(self, closure: Closure | None) -> Any:
         coefficients = self._coefficients()

@@ -1,4 +1,4 @@
-"""The settings under which ``overlap=False``, rounds or failing links would drive the ranks apart.
+"""The settings under which ``overlap=False`` or rounds would drive the ranks apart.
 
 With ``overlap=False``, take a disagreement along an eigenvector of the mixing Laplacian, whose
 eigenvalue is ``λ``. Where the loss is flat, it dies out only if ``mixing·λ·(1 + 2η + r/2) < 2 +
@@ -14,7 +14,6 @@ from torch_pdopt.compress._base import is_coarse
 from torch_pdopt.topology import Topology
 
 _ROUNDING = 1e-9
-_RESONANCE = 0.7  # On a ring, SPPDM begins to suffer at 0.75.
 
 
 def require_fine_compressor(compressor: Compressor | None, option: str) -> None:
@@ -65,12 +64,11 @@ def require_stable(
         )
 
 
-def warn_of_resonance(now: Coefficients, edge_weight: float, share_down: float) -> None:
-    """Links that fail at random shake the look-ahead point, which only ``1 − η`` damps."""
-    if now.lookahead and edge_weight * now.mixing * share_down > _RESONANCE * (1 - now.lookahead):
-        safe = _RESONANCE * (1 - now.lookahead) / (edge_weight * share_down)
-        warnings.warn(
-            f"with {share_down:.0%} of the links down, a momentum of {now.lookahead:g} can "
-            f"resonate and diverge; lower it, or use a mixing below {safe:.2g} and a smaller dual",
-            stacklevel=2,
-        )
+def warn_of_biased_deflation(method: str) -> None:
+    """Only a dual that is deflated with the gradient cancels the difference between the ranks."""
+    warnings.warn(
+        f"{method} applies deflation to each rank's own gradient here, along directions that "
+        "differ a little between the ranks. On unequal data it then settles near the optimum, and "
+        'not at it; use SPPDM, or CompressedPD with rounds="auto"',
+        stacklevel=2,
+    )

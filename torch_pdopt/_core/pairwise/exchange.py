@@ -80,6 +80,8 @@ class Exchange(ABC):
             self._checked: set[int] = set()  # These peers are known to have the same layout.
         # For each peer, how many of the phases share a reference with it.
         self._met: Counter[int] = Counter()
+        # That count goes on while a link is down. Each such peer and phase then has none.
+        self._missed: set[tuple[int, int]] = set()
         for chunk in chunks:
             for name in self.reference_names:
                 chunk.bucket.replica_buffer(name)
@@ -105,7 +107,9 @@ class Exchange(ABC):
     def open(self, step: int, number: int, proposals: list[float]) -> Round | None:
         """Begin a round, unless this rank sits it out. ``proposals`` are its dual steps."""
         peers = self._partners.reachable(self._peers_in(number), step)
+        phase = (step - 1) % self.schedule.phases
         if not peers:
+            self._miss(self._peers_in(number), phase)
             return None
         if self.needs_handshake(number):
             header = self._handshake(self.header_peers(peers), step, proposals)
@@ -117,9 +121,18 @@ class Exchange(ABC):
         is_first = self._met[peers[0]] < self.schedule.phases
         if is_first:
             self._met.update(peers)
+        if (peers[0], phase) in self._missed:
+            self._missed.remove((peers[0], phase))
+            is_first = True
         opened = self._new_round(step, number, is_first, header)
         opened.expect()
         return opened
+
+    def _miss(self, peers: list[int], phase: int) -> None:
+        for peer in peers:
+            if 0 < self._met[peer] < self.schedule.phases:
+                self._met[peer] += 1
+                self._missed.add((peer, phase))
 
     def _new_round(self, step: int, number: int, is_first: bool, header: HeaderTrade) -> Round:
         peers = self._peers_in(number)
@@ -149,11 +162,13 @@ class Exchange(ABC):
 
     def delayed_state(self) -> dict[str, Any]:
         """What a delay adds to ``state_dict``. Wait for the rounds in flight first."""
-        return {"met": dict(self._met), "rounds": [sent.state_dict() for sent in self.in_flight]}
+        rounds = [sent.state_dict() for sent in self.in_flight]
+        return {"met": dict(self._met), "missed": sorted(self._missed), "rounds": rounds}
 
     def load_delayed_state(self, saved: dict[str, Any]) -> None:
         """It needs no communication, since all the messages so far had arrived."""
         self._met = Counter(saved["met"])
+        self._missed = set(map(tuple, saved.get("missed", ())))
         for state in saved["rounds"]:
             header = self._headers.restore(state["proposals"])
             restored = self._new_round(state["step"], state["number"], state["is_first"], header)
