@@ -145,3 +145,47 @@ def test_it_sums_twice_the_values_of_the_plain_mean_on_any_number_of_ranks(ranks
 
     monkeypatch.setattr(InProcessTransport, "sum_", counting)
     assert pdopt.simulate(agent, ranks)[0] == 2 * 180 + 6
+
+
+def exported_and_mean(operator, rank, freezes=False):
+    """Two noisy tensors, of which a second optimizer has the last."""
+    torch.manual_seed(rank)
+    truth = torch.cat([torch.zeros(20), torch.linspace(0.15, 1, 380)])
+    model = nn.ParameterList(truth.clone() for _ in range(3))
+    optimizers = [pdopt.PairwiseSGD(p, 0.1, prox=operator) for p in (model[:2], model[2:])]
+    for step in range(40):
+        model[1].requires_grad_(not freezes or step < 20)
+        for param in model:
+            param.grad = param.detach() - truth + 0.2 * torch.randn(400)
+        for optimizer in optimizers:
+            optimizer.step()
+    found = []
+    for plain in (False, True):
+        with optimizers[0].averaged(model, plain=plain):
+            found.append(torch.stack(list(model)).detach())
+    return found
+
+
+@pytest.mark.parametrize("penalty", [prox.MCP(0.02), prox.SCAD(0.02)], ids=repr)
+def test_a_concave_function_of_ones_own_keeps_the_large_weights(penalty):
+    own = partial(exported_and_mean, lambda values, step: penalty(values, step))
+    exported, mean = pdopt.simulate(own, RANKS)[0]
+    assert exported[:, 20:].all()
+    assert (exported - mean).abs().max() < 0.03
+
+
+def test_it_constrains_what_the_steps_constrain():
+    agent = partial(exported_and_mean, prox.L2Ball(10.0), freezes=True)
+    exported, mean = pdopt.simulate(agent, RANKS)[0]
+    torch.testing.assert_close(exported, mean)  # The frozen tensor is no part of the ball.
+    exported, mean = pdopt.simulate(partial(exported_and_mean, prox.L1(0.1)), RANKS)[0]
+    assert zeros(exported[2]) > zeros(mean[2])
+
+
+def test_an_operator_that_throws_the_mean_away_is_named():
+    def rounded(values, step):
+        return values.round(decimals=2) if values.dtype == torch.float32 else values + 9
+
+    with pytest.warns(UserWarning, match="prox=.* plain mean"):
+        exported, mean = pdopt.simulate(partial(exported_and_mean, rounded), RANKS)[0]
+    assert torch.equal(exported, mean)

@@ -24,6 +24,7 @@ class OptimizerHandle:
     """What those need beyond the public methods. It has no state of its own."""
 
     is_replicated = False
+    talks_to_neighbors = True
 
     def __init__(self, optimizer: DecentralizedOptimizer) -> None:
         self.optimizer = optimizer
@@ -53,7 +54,7 @@ class OptimizerHandle:
 
     @property
     def regularised(self) -> averaging.Regularised:
-        return mean_model.regularised(self.optimizer, self.shared_params)
+        return mean_model.regularised([self.optimizer], self.shared_params)
 
     @property
     def local_params(self) -> set[Tensor]:

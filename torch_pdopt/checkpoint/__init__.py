@@ -43,7 +43,7 @@ def save_checkpoint(
     """Atomically write this rank's model, optimizer, random state and ``extra``.
 
     Call it on every rank after the same step; it waits only for the neighbours to get there.
-    It also takes a plain ``torch.optim`` optimizer, if ``extra`` includes ``step``.
+    It also takes any other ``torch.optim.Optimizer``, if ``extra`` includes ``step``.
 
     After a ``PeerError`` it needs no other rank, and writes what a restart can use: the weights
     and the momentum. Frozen weights go into one file beside the ranks', once.
@@ -207,6 +207,9 @@ def _load(directory: Path, model: nn.Module, handle: Handle, wanted: int | None)
     step = selection.save.step
     content, path = _recovery.distribute(selection, contents, directory, transport)
     why_inexact = _why_inexact(selection, content, handle, transport.world_size)
+    is_felt = bool(why_inexact) and (
+        handle.talks_to_neighbors or _recovery.have_different_weights(contents, model, transport)
+    )
     if why_inexact:
         _recovery.catch_up(content, selection, contents, transport)
         _recovery.take_means(content, selection, contents, transport, model, handle)
@@ -224,11 +227,12 @@ def _load(directory: Path, model: nn.Module, handle: Handle, wanted: int | None)
     handle.count_from(step)
     if content["name"] == Save(step, transport.world_size).name(transport.rank):
         _rng.restore(content["random_state"], _device(handle.optimizer))
-    if why_inexact and not handle.is_replicated:
+    if is_felt:
+        duals = "the mean of each tensor in their state" if handle.is_replicated else "zero duals"
         warnings.warn(
             f"cannot resume exactly, since {why_inexact}. Restarting at step {step} from the mean "
             f"weights and momentum of {len(selection.copies)} of the "
-            f"{selection.save.world_size} ranks that saved it, with zero duals",
+            f"{selection.save.world_size} ranks that saved it, with {duals}",
             stacklevel=3,
         )
     return content["extra"]

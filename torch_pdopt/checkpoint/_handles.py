@@ -1,6 +1,7 @@
 """Lets the checkpoint code treat an optimizer of ``torch.optim`` like one of this library's."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections import defaultdict
+from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any
 
 from torch import Tensor
@@ -10,13 +11,15 @@ from torch_pdopt._core.handle import OptimizerHandle, unwrap
 from torch_pdopt._core.ranks.levels import Job
 from torch_pdopt._core.state import serialization
 from torch_pdopt._exchange import calls
+from torch_pdopt._exchange.neighbors import Neighbors
 from torch_pdopt._transport import connect
 
 
 class PlainHandle:
     """The part of ``OptimizerHandle`` that saving and loading use.
 
-    All ranks of such an optimizer hold the same state, so any rank's file resumes it exactly.
+    Under DDP all ranks hold the same state, so any rank's file resumes it exactly. A user's own
+    method has a state for each rank, and restarts from their mean.
     """
 
     is_whole = is_replicated = True
@@ -27,6 +30,8 @@ class PlainHandle:
         self.optimizer = optimizer
         self.job = Job(connect(), [])
         self._extra = extra
+        attributes = vars(optimizer).values()
+        self.talks_to_neighbors = any(isinstance(each, Neighbors) for each in attributes)
 
     @property
     def steps(self) -> int:
@@ -61,6 +66,20 @@ class PlainHandle:
         )
         if saved != live:
             raise ValueError(f"its parameter groups have the sizes {saved}, and not {live}")
+        if lacking := self._settings_lacking_in(state_dict["param_groups"][0]):
+            raise ValueError(
+                f"it was saved by another optimizer than {type(self.optimizer).__name__}, which "
+                f"needs the setting {min(lacking)!r}"
+            )
+
+    def _settings_lacking_in(self, group: dict[str, Any]) -> set[str]:
+        """An optimizer may fill in the settings that its older versions lacked."""
+        trial = object.__new__(type(self.optimizer))
+        filled = {**group, "params": []}
+        blank = {"defaults": {}, "state": defaultdict(dict), "param_groups": [filled]}
+        with suppress(KeyError, AttributeError):
+            trial.__setstate__({**vars(self.optimizer), **blank})
+        return self.optimizer.defaults.keys() - filled.keys() - {"differentiable"}
 
     def network_changes(self, state_dict: dict[str, Any]) -> list[str]:
         return []

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torch_pdopt._core.checks.unmanaged import left_to_each_rank
 from torch_pdopt._core.ranks.averaging import is_running_statistic
 from torch_pdopt._core.ranks.export import export_
 from torch_pdopt._core.state import serialization
@@ -77,7 +78,7 @@ def take_means(
     Parameters that belong to one rank keep what its file has. A group with a ``prox`` gets the
     export that ``averaged`` would give.
     """
-    own = handle.local_params
+    own = {*handle.local_params, *left_to_each_rank(model, handle.local_params)}
     portable = handle.portable_state
     keys = [
         key
@@ -89,13 +90,19 @@ def take_means(
         and live.is_floating_point()
     ]
 
-    _drop_state_that_some_lack([content, *contents.values()], portable, transport)
+    files = [content, *contents.values()]
+    if handle.is_replicated:
+        places = _floats_that_all_have(files, transport)
+    else:
+        _drop_state_that_some_lack(files, portable, transport)
+        saved = content["optimizer"]
+        shared = [i for g in saved["param_groups"] if g["consensus"] for i in g["params"]]
+        places = [
+            (i, name) for i in shared for name in portable if name in saved["state"].get(i, ())
+        ]
 
     def tensors(source: Content) -> list[Tensor]:
-        saved = source["optimizer"]
-        shared = [i for g in saved["param_groups"] if g.get("consensus") for i in g["params"]]
-        entries = [saved["state"].get(index, {}) for index in shared]
-        buffers = [entry[name] for entry in entries for name in portable if name in entry]
+        buffers = [source["optimizer"]["state"][index][name] for index, name in places]
         return [*(source["model"][key] for key in keys), *buffers]
 
     targets = tensors(content)
@@ -105,8 +112,8 @@ def take_means(
     # In float64, so that the mean of equal values, such as frozen weights, is that very value.
     means = [torch.empty_like(target) for target in targets]
     size = piece_size(targets)
-    for mean, *saved in zip(means, *sources, strict=True):
-        for place, *parts in zip(*(pieces(each, size) for each in (mean, *saved)), strict=True):
+    for mean, *copies in zip(means, *sources, strict=True):
+        for place, *parts in zip(*(pieces(each, size) for each in (mean, *copies)), strict=True):
             total = sum(parts, torch.zeros(place.shape, dtype=torch.float64, device="cpu"))
             transport.sum_(total)
             place.copy_(total.div_(len(state.copies)))
@@ -158,6 +165,33 @@ def _export(
             for result, targets in zip(means, places, strict=True):
                 for target in targets:
                     target.copy_(result)
+
+
+def _floats_that_all_have(own: list[Content], transport: Transport) -> list[tuple[int, str]]:
+    """The entries of a user's optimizer that have a mean. That of its duals is zero."""
+
+    def kinds(content: Content) -> set[tuple[int, str, str]]:
+        return {
+            (index, name, str(value.shape))
+            for index, entry in content["optimizer"]["state"].items()
+            if isinstance(index, int)
+            for name, value in entry.items()
+            if isinstance(name, str) and isinstance(value, Tensor) and value.is_floating_point()
+        }
+
+    held = transport.gather(sorted(set.intersection(*map(kinds, own))))
+    common = set.intersection(*({tuple(kind) for kind in each} for each in held))
+    return [(index, name) for index, name, _ in sorted(common)]
+
+
+def have_different_weights(contents: Contents, model: nn.Module, transport: Transport) -> bool:
+    """Whether the ranks that saved these files each had a model of their own."""
+    keys = [name for name, _ in model.named_parameters()]
+    digests = [
+        collectives.digest(content["model"][key] for key in keys if key in content["model"])
+        for content in contents.values()
+    ]
+    return len(set().union(*transport.gather(digests))) > 1
 
 
 def _drop_state_that_some_lack(

@@ -61,8 +61,9 @@ def warn_of_dropped(settings: dict[str, Any]) -> None:
 
 def share_constants(model: nn.Module) -> None:
     """What DDP's wrapper would have done for the buffers and the frozen parameters."""
-    own = _own(handle.optimizer for handle in OptimizerHandle.live())
-    averaging.share_constants(everyone(), model, own)
+    live = OptimizerHandle.live()
+    trained = {param for handle in live for param in handle.optimizer.state}
+    averaging.share_constants(everyone(), model, _local(live), trained)
 
 
 def attach(model: nn.Module, optimizers: Iterable[Any]) -> None:
@@ -120,7 +121,11 @@ def end_with_mean(model: nn.Module, optimizers: Iterable[Any]) -> None:
         handle.optimizer.close()
     params = [param for handle in ours for param in handle.shared_params]
     regularised = [group for handle in ours for group in handle.regularised]
-    averaging.unify(everyone(), params, model, regularised)
+    averaging.unify(everyone(), params, model, regularised, _local(ours))
+
+
+def _local(ours: Iterable[OptimizerHandle]) -> set[Tensor]:
+    return {param for handle in ours for param in handle.local_params}
 
 
 def _own(optimizers: Iterable[Any]) -> set[Tensor]:

@@ -13,14 +13,15 @@ Live = Collection[BucketedOptimizer]
 """All of this library's optimizers in the process."""
 
 
-def _kept_local(live: Live, model: nn.Module | None) -> set[Tensor]:
-    ignored = set() if model is None else unmanaged.ignored_by_ddp(model)
-    return ignored.union(*(each._local_params for each in live))
+def kept_local(live: Live, model: nn.Module | None) -> set[Tensor]:
+    """The parameters and buffers that belong to this rank."""
+    params = set().union(*(each._local_params for each in live))
+    return params if model is None else params | unmanaged.left_to_each_rank(model, params)
 
 
 def to_average(optimizer: BucketedOptimizer, live: Live, model: nn.Module | None) -> list[Tensor]:
     """Also what was trained and then frozen, and what other optimizers train in ``model``."""
-    spared = {*optimizer._trainable, *_kept_local(live, model)}
+    spared = {*optimizer._trainable, *kept_local(live, model)}
     others = dict.fromkeys([*optimizer._all_params, *(() if model is None else model.parameters())])
     trained = {param for each in live for param, entry in each.state.items() if entry}
     return optimizer._shared_params + [
@@ -30,14 +31,19 @@ def to_average(optimizer: BucketedOptimizer, live: Live, model: nn.Module | None
     ]
 
 
-def regularised(optimizer: BucketedOptimizer, params: list[Tensor]) -> averaging.Regularised:
-    """``params`` by the shared groups that they are in, with each group's operator."""
-    wanted = set(params)
-    return [
-        (group["prox"], [param for param in group["params"] if param in wanted])
-        for group in optimizer.param_groups
-        if group["consensus"]
-    ]
+def regularised(optimizers: Live, params: list[Tensor]) -> averaging.Regularised:
+    """Those of ``params`` that a step gives to an operator, by group and in their own order.
+
+    A group without an operator is listed too, since it may have one on another rank.
+    """
+    place = {param: number for number, param in enumerate(params)}
+    groups = {}
+    for optimizer in sorted(optimizers, key=lambda each: each._transport.stream):
+        for group, trained in zip(optimizer.param_groups, optimizer._members, strict=False):
+            members = [param for param in trained if param in place]
+            if members and group["consensus"]:  # A newer optimizer has taken over from an older.
+                groups[place[members[0]]] = group["prox"], members
+    return [groups[first] for first in sorted(groups)]
 
 
 def left_as_they_are(
@@ -47,7 +53,7 @@ def left_as_they_are(
     named = {p: f"parameter {index}" for index, p in enumerate(optimizer._all_params)}
     if model is not None:
         named.update({t: name for name, t in (*model.named_parameters(), *model.named_buffers())})
-    spared = _kept_local(live, model)
+    spared = kept_local(live, model)
     return {
         name: tensor
         for tensor, name in named.items()

@@ -260,7 +260,8 @@ class DecentralizedOptimizer(SavingOptimizer):
 
         All ranks must enter it. ``model`` is by default the constructor's. Other buffers that
         differ take rank 0's values, with a warning. ``consensus=False`` parameters stay as they
-        are, and so do frozen ones. Everything is put back on exit, and a save inside is exact.
+        are, and so do the buffers of a layer that has no others, and frozen parameters. Everything
+        is put back on exit, and a save inside is exact.
 
         In a group with a ``prox``, the mean is moved slightly, so that it has the regulariser's
         zeros and keeps its constraints. ``plain=True`` leaves that out, and so do operators that
@@ -273,11 +274,15 @@ class DecentralizedOptimizer(SavingOptimizer):
                 levels.reshard(model)
                 stack.callback(levels.reshard, model)
             params = mean_model.to_average(self, self._live, model)
-            regularised = [] if plain else mean_model.regularised(self, params)
-            means = averaging.holding_means(self._transport, params, model, regularised)
+            others = [
+                each for each in self._live if set(each._trainable).isdisjoint(self._trainable)
+            ]
+            regularised = [] if plain else mean_model.regularised([self, *others], params)
+            own = mean_model.kept_local(self._live, model)
+            means = averaging.holding_means(self._transport, params, model, regularised, own)
             stack.enter_context(means)
-            others = mean_model.left_as_they_are(self, self._live, model)
-            averaging.warn_if_different(self._transport, others)
+            untouched = mean_model.left_as_they_are(self, self._live, model)
+            averaging.warn_if_different(self._transport, untouched)
             self._averaging = True
             stack.callback(setattr, self, "_averaging", was_averaging)
             yield

@@ -22,6 +22,16 @@ def ignored_by_ddp(model: nn.Module) -> set[Tensor]:
     return ignored | set(filter(_compat.is_ignored_by_ddp, everything))
 
 
+def left_to_each_rank(model: nn.Module, local_params: Collection[Tensor]) -> set[Tensor]:
+    """What DDP would ignore, and the buffers of the layers whose parameters are all local."""
+    own = ignored_by_ddp(model)
+    for module in model.modules():
+        params = list(module.parameters(recurse=False))
+        if params and all(param in local_params for param in params):
+            own.update(module.buffers(recurse=False))
+    return own
+
+
 def listed(names: list[str]) -> str:
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 

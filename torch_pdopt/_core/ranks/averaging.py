@@ -11,7 +11,7 @@ from torch.nn.parameter import is_lazy
 
 from torch_pdopt import _compat
 from torch_pdopt._core.checks.inspection import loads_other_shapes, trainable
-from torch_pdopt._core.checks.unmanaged import ignored_by_ddp, listed
+from torch_pdopt._core.checks.unmanaged import left_to_each_rank, listed
 from torch_pdopt._core.ranks.export import export_
 from torch_pdopt._exchange import collectives
 from torch_pdopt._flat import local
@@ -46,14 +46,24 @@ def share_weights(transport: Transport, groups: list[dict[str, Any]]) -> None:
         )
 
 
-def share_constants(transport: Transport, model: nn.Module, own: Collection[Tensor] = ()) -> None:
-    """Give every rank the buffers and frozen parameters of rank 0, but for any rank's ``own``."""
+def share_constants(
+    transport: Transport,
+    model: nn.Module,
+    own: Collection[Tensor],
+    trained: Collection[Tensor] = (),
+) -> None:
+    """Give every rank the buffers and frozen parameters of rank 0.
+
+    That spares any rank's local parameters ``own``, with their layers' buffers, and those that were
+    ``trained`` before they were frozen.
+    """
     if transport.world_size == 1:
         return
     frozen = {name: param for name, param in model.named_parameters() if not param.requires_grad}
-    spared = set().union(*transport.gather([name for name in frozen if frozen[name] in own]))
+    kept = [name for name, param in frozen.items() if param in own or param in trained]
+    spared = set().union(*transport.gather(kept))
     frozen = {name: frozen[name] for name in frozen.keys() - spared}
-    tensors = _alike_everywhere(transport, model, {**frozen, **dict(model.named_buffers())})
+    tensors = _alike_everywhere(transport, model, {**frozen, **dict(model.named_buffers())}, own)
     collectives.broadcast_(transport, list(tensors.values()))
 
 
@@ -63,10 +73,10 @@ def is_running_statistic(name: str, buffer: Tensor) -> bool:
 
 
 def _alike_everywhere(
-    transport: Transport, model: nn.Module, tensors: dict[str, Tensor]
+    transport: Transport, model: nn.Module, tensors: dict[str, Tensor], own: Collection[Tensor]
 ) -> dict[str, Tensor]:
     """Those that have one shape on all ranks. Only a cache or an observer may differ."""
-    ignored = ignored_by_ddp(model)
+    ignored = left_to_each_rank(model, own)
     tensors = {
         name: local(tensor)
         for name, tensor in tensors.items()
@@ -84,9 +94,11 @@ def _alike_everywhere(
     return {name: tensors[name] for name in sorted(tensors) if name not in unlike}
 
 
-def _sort_buffers(transport: Transport, model: nn.Module) -> tuple[list[Tensor], list[Tensor]]:
+def _sort_buffers(
+    transport: Transport, model: nn.Module, own: Collection[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
     """The running statistics, and the other buffers on which the ranks disagree."""
-    buffers = _alike_everywhere(transport, model, dict(model.named_buffers()))
+    buffers = _alike_everywhere(transport, model, dict(model.named_buffers()), own)
     statistics = [name for name in buffers if is_running_statistic(name, buffers[name])]
     digests = {n: collectives.digest([b]) for n, b in buffers.items() if n not in statistics}
     differing = collectives.differing_keys(transport, digests)
@@ -102,10 +114,10 @@ def _sort_buffers(transport: Transport, model: nn.Module) -> tuple[list[Tensor],
 
 
 def _to_unify(
-    transport: Transport, params: list[Tensor], model: nn.Module | None
+    transport: Transport, params: list[Tensor], model: nn.Module | None, own: Collection[Tensor]
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The tensors that take the mean, and those that take rank 0's values."""
-    statistics, others = ([], []) if model is None else _sort_buffers(transport, model)
+    statistics, others = ([], []) if model is None else _sort_buffers(transport, model, own)
     averaged = [*map(local, params), *statistics]
     shapes = str([tuple(tensor.shape) for tensor in averaged])
     collectives.require_agreement(transport, {"the shapes to be averaged": shapes})
@@ -113,10 +125,14 @@ def _to_unify(
 
 
 def unify(
-    transport: Transport, params: list[Tensor], model: nn.Module | None, regularised: Regularised
+    transport: Transport,
+    params: list[Tensor],
+    model: nn.Module | None,
+    regularised: Regularised,
+    own: Collection[Tensor],
 ) -> None:
-    """Make the ranks' models one and the same, for good."""
-    averaged, others = _to_unify(transport, params, model)
+    """Make the ranks' models one and the same, for good. ``own`` are the local parameters."""
+    averaged, others = _to_unify(transport, params, model, own)
     tensors = [local(p) for prox, members in regularised if prox is not None for p in members]
     originals = {tensor: HostCopy(tensor, piece_size(tensors)) for tensor in tensors}
     collectives.average_(transport, averaged)
@@ -138,10 +154,14 @@ def _export(
 
 @contextmanager
 def holding_means(
-    transport: Transport, params: list[Tensor], model: nn.Module | None, regularised: Regularised
+    transport: Transport,
+    params: list[Tensor],
+    model: nn.Module | None,
+    regularised: Regularised,
+    own: Collection[Tensor],
 ) -> Iterator[None]:
     """Make the ranks' models one and the same, and put everything back on exit."""
-    averaged, others = _to_unify(transport, params, model)
+    averaged, others = _to_unify(transport, params, model, own)
     tensors = averaged + others
     size = piece_size(tensors)
     originals = [HostCopy(tensor, size) for tensor in tensors]

@@ -7,6 +7,8 @@ weights also give a subgradient ``ξ_i``, and the mean of those says which weigh
     x̂ = prox_T(x̄ + T·ξ̄)
 
 Where all ranks agree, ``x̂ = x̄``. For a constraint ``ξ`` is zero, and ``x̂`` is ``x̄``, projected.
+Where the penalty is concave, too long a step no longer gives a rank its own ``x_i`` back from
+``x_i + T·ξ_i``. So ``T`` is halved until even twice the step does.
 """
 
 import math
@@ -21,10 +23,11 @@ from torch_pdopt._core.proximal import is_elementwise
 from torch_pdopt._exchange import collectives
 from torch_pdopt._host import piece_size, pieces
 from torch_pdopt._transport import Transport
-from torch_pdopt.prox import MCP, SCAD, Prox, ProxFunction
+from torch_pdopt.prox import Prox, ProxFunction
 
 _TINY_STEP = 1e-6
 _REACH = 10  # How many times the ranks' disagreement a subgradient may move a weight.
+_ERROR = 1e-4  # The share of their squared disagreement by which the ranks may miss their own x.
 
 Model = Sequence[Tensor]
 """The tensors of one parameter group."""
@@ -54,7 +57,12 @@ def export_(
     if math.isnan(size):
         return False
     collectives.average_(transport, totals)
-    step = min(_REACH * math.sqrt(distance / size), _longest_step(prox)) if size else _TINY_STEP
+    step = _REACH * math.sqrt(distance / size) if size else _TINY_STEP
+    while step > _TINY_STEP:
+        (error,) = _sums(transport, sum(_error_of(2 * step, prox, model, mean) for model in own))
+        if error <= _ERROR * distance:
+            break
+        step /= 2
     for total in totals:
         total.mul_(step * transport.world_size / count)
 
@@ -70,6 +78,14 @@ def export_(
         fingerprint = collectives.digest(result for _, result in results())
         if len(set(transport.gather(fingerprint))) > 1:
             return False
+    moved = sum(float((result - _joined(prox, at, at)).square().sum()) for at, result in results())
+    if not max(transport.gather(moved)) <= _REACH**2 * distance / count:
+        warnings.warn(
+            f"prox={prox!r} would move the mean far beyond the ranks' own models, so this is the "
+            "plain mean, which may lack its zeros and break its constraints",
+            stacklevel=2,
+        )
+        return False
     for targets, result in results():
         _scatter(result, targets)
     return True
@@ -90,23 +106,29 @@ def _squared_distance(mean: Model, own: Sequence[Model]) -> float:
 
 
 def _add_subgradient_(totals: Model, prox: ProxFunction, model: Model, mean: Model) -> float:
-    """Returns its squared norm. Comparing two steps cancels what a constraint does."""
+    """Returns its squared norm."""
     size = 0.0
     for means, tensors, targets in _units(prox, mean, model, totals):
-        x = _joined(prox, tensors, means)
-        subgradient = (prox(x.clone(), _TINY_STEP) - prox(x, 2 * _TINY_STEP)) / _TINY_STEP
+        subgradient = _subgradient(prox, _joined(prox, tensors, means))
         size += float(subgradient.square().sum())
         _scatter(subgradient, targets, lambda target, part: target.add_(part.to(target)))
     return size
 
 
-def _longest_step(prox: ProxFunction) -> float:
-    """With a longer step, a concave penalty's operator would not give a rank its ``x`` back."""
-    if isinstance(prox, MCP):
-        return prox.gamma / 2
-    if isinstance(prox, SCAD):
-        return (prox.gamma - 1) / 2
-    return math.inf
+def _subgradient(prox: ProxFunction, x: Tensor) -> Tensor:
+    """Comparing two steps cancels what a constraint does."""
+    return (prox(x.clone(), _TINY_STEP) - prox(x.clone(), 2 * _TINY_STEP)) / _TINY_STEP
+
+
+def _error_of(step: float, prox: ProxFunction, model: Model, mean: Model) -> float:
+    """The squared distance of ``prox(x + step·ξ)`` from ``x``, as far as that is feasible."""
+    error = 0.0
+    for means, tensors in _units(prox, mean, model):
+        x = _joined(prox, tensors, means)
+        subgradient = _subgradient(prox, x)
+        feasible = prox(x + _TINY_STEP * subgradient, _TINY_STEP)
+        error += float((prox(feasible + step * subgradient, step) - feasible).square().sum())
+    return error
 
 
 def _units(prox: ProxFunction, *models: Model) -> Iterator[tuple[list[Tensor], ...]]:
