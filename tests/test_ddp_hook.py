@@ -269,3 +269,18 @@ def on_gpus(rank):
 def test_on_nccl_the_ranks_agree_and_the_host_does_not_wait():
     first, second = processes(on_gpus, 2, "nccl")
     assert first == second
+
+
+def with_an_empty_parameter(rank):
+    layer = torch.nn.Linear(8, 2)
+    layer.dummy = torch.nn.Parameter(torch.zeros(0))
+    model = torch.nn.parallel.DistributedDataParallel(layer, find_unused_parameters=True)
+    model.register_comm_hook(QuantizedState(), quantized_hook)
+    for _ in range(2):
+        model.zero_grad()
+        model(torch.full((1, 8), float(rank))).sum().backward()
+    return layer.weight.grad
+
+
+def test_an_empty_parameter_is_passed_over():
+    torch.testing.assert_close(processes(with_an_empty_parameter, 2), [torch.full((2, 8), 0.5)] * 2)

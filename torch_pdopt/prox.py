@@ -4,12 +4,14 @@ Pass one as ``prox=`` to an optimizer or a parameter group. Any callable
 ``(tensor, step_size) -> tensor`` works too, and is applied to each parameter in its own shape.
 """
 
+import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,14 +51,67 @@ class Prox(ABC):
     def __call__(self, values: Tensor, step_size: float) -> Tensor:
         return self.apply_(values.detach().clone(), step_size)
 
+    def _require_one(self, name: str, value: Any) -> None:
+        if _is_several(value):
+            raise ValueError(
+                f"{type(self).__name__} needs one number as {name}; only L1 and Box take one for "
+                "each weight"
+            )
+
     def _require_at_least(self, lowest: float, **arguments: float) -> None:
         for name, value in arguments.items():
+            self._require_one(name, value)
             if not lowest <= value < math.inf:
                 raise ValueError(f"{type(self).__name__} needs {name} >= {lowest}, got {value}")
 
     def _require_above(self, bound: float, name: str, value: float) -> None:
+        self._require_one(name, value)
         if not bound < value < math.inf:
             raise ValueError(f"{type(self).__name__} needs {name} > {bound}, got {value}")
+
+
+def _is_several(value: Any) -> bool:
+    return not isinstance(value, float | int) and math.prod(np.shape(value)) != 1
+
+
+class _ForEachWeight(Prox):
+    """Its arguments may be tensors, which must broadcast to the shape of each parameter."""
+
+    @property
+    def scope(self) -> Literal["element", "tensor"]:  # type: ignore[override]
+        return "tensor" if any(map(_is_several, vars(self).values())) else "element"
+
+    def _store_as_tensors(self) -> None:
+        for name, value in vars(self).items():
+            if np.ndim(value):
+                exact = torch.as_tensor(value, dtype=torch.float64).detach().clone()
+                object.__setattr__(self, name, exact if exact.numel() != 1 else exact.item())
+
+    def _fitted(self, argument: float | Tensor, values: Tensor) -> Any:
+        if self.scope == "element":
+            return argument
+        argument = torch.as_tensor(argument, dtype=values.dtype).to(
+            values.device, non_blocking=True
+        )
+        try:
+            return argument.expand_as(values)
+        except RuntimeError:
+            raise ValueError(
+                f"{type(self).__name__} has values of shape {tuple(argument.shape)}, which do not "
+                f"fit a parameter of shape {tuple(values.shape)}; give that a group of its own"
+            ) from None
+
+    def __repr__(self) -> str:
+        """Ranks compare it, so it must depend on all the values, and not on their device."""
+
+        def shown(value: Any) -> str:
+            if not _is_several(value):
+                return repr(value)
+            digest = hashlib.sha256(value.cpu().numpy().tobytes()).hexdigest()[:8]
+            return f"<shape {tuple(value.shape)}, id {digest}>"
+
+        arguments = (f"{name}={shown(value)}" for name, value in vars(self).items())
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
 
 def _shrink_(values: Tensor, threshold: float | Tensor) -> Tensor:
@@ -71,18 +126,19 @@ def _either(
     return if_true() if condition else if_false()
 
 
-@dataclass(frozen=True)
-class L1(Prox):
-    """``weight · |u|₁``. Acts on each element."""
+@dataclass(frozen=True, repr=False)
+class L1(_ForEachWeight):
+    """``weight · |u|₁``. Acts on each element; or on each tensor, if ``weight`` is one."""
 
-    weight: float
-    scope = "element"
+    weight: float | Tensor
 
     def __post_init__(self) -> None:
-        self._require_at_least(0, weight=self.weight)
+        self._store_as_tensors()
+        for extreme in torch.as_tensor(self.weight).aminmax():
+            self._require_at_least(0, weight=extreme.item())
 
     def apply_(self, values: Tensor, step_size: float) -> Tensor:
-        return _shrink_(values, step_size * self.weight)
+        return _shrink_(values, step_size * self._fitted(self.weight, values))
 
 
 @dataclass(frozen=True)
@@ -110,20 +166,24 @@ class NonNegative(Prox):
         return values.clamp_(min=0)
 
 
-@dataclass(frozen=True)
-class Box(Prox):
-    """The constraint ``low <= u <= high``. Acts on each element."""
+@dataclass(frozen=True, repr=False)
+class Box(_ForEachWeight):
+    """``low <= u <= high``. Acts on each element; or on each tensor, if a bound is one."""
 
-    low: float
-    high: float
-    scope = "element"
+    low: float | Tensor
+    high: float | Tensor
 
     def __post_init__(self) -> None:
-        if not self.low <= self.high:
+        self._store_as_tensors()
+        try:
+            is_ordered = bool(torch.as_tensor(self.low <= self.high).all())
+        except RuntimeError:  # The shapes differ.
+            is_ordered = False
+        if not is_ordered:
             raise ValueError(f"Box needs low <= high, got {self.low} and {self.high}")
 
     def apply_(self, values: Tensor, step_size: float) -> Tensor:
-        return values.clamp_(self.low, self.high)
+        return values.clamp_(self._fitted(self.low, values), self._fitted(self.high, values))
 
 
 @dataclass(frozen=True)
@@ -205,6 +265,11 @@ class GroupLasso(Prox):
         self._require_at_least(0, weight=self.weight)
 
     def apply_(self, values: Tensor, step_size: float) -> Tensor:
+        if self.dim is not None and not -max(values.ndim, 1) <= self.dim < max(values.ndim, 1):
+            raise ValueError(
+                f"GroupLasso has dim={self.dim}, which a parameter of shape {tuple(values.shape)} "
+                "lacks; give that a group of its own"
+            )
         groups = values[None] if self.dim is None else values.movedim(self.dim, 0)
         groups = groups[..., None]  # so that there is always an axis to reduce
         norms = torch.linalg.vector_norm(groups, dim=tuple(range(1, groups.ndim)), keepdim=True)

@@ -1,5 +1,6 @@
 """``agents.Neighbors``, and the worked method that is built on it."""
 
+import io
 import time
 from functools import partial
 
@@ -129,3 +130,24 @@ def test_quasi_global_momentum_matches_its_papers_iteration(launch):
         expected.append(x := following)
     paths = torch.stack(launch(quasi_global_path, AGENTS), dim=1)
     torch.testing.assert_close(paths, torch.stack(expected), atol=1e-12, rtol=0)
+
+
+def test_tensors_that_share_memory_are_averaged_once():
+    def agent(rank):
+        weight = torch.full((4,), 4.0 * rank)
+        Neighbors().average_([weight, weight.detach(), weight[:2]])
+        return weight.tolist()
+
+    assert pdopt.simulate(agent, 2) == [[2] * 4] * 2
+
+
+def test_inference_mode_masks_and_saving_are_no_obstacle():
+    def agent(rank):
+        neighbors, x = Neighbors(), torch.tensor([-torch.inf, -torch.inf if rank else 1, rank])
+        with torch.inference_mode():
+            neighbors.exchange([x])
+        neighbors.average_([x])
+        torch.save(neighbors.exchange(tensors_of(rank)), io.BytesIO())
+        return x.tolist()
+
+    assert pdopt.simulate(agent, 2) == [[-torch.inf, -torch.inf, 0.5]] * 2

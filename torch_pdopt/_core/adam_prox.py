@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_pdopt._core.proximal import is_elementwise
 from torch_pdopt._device import block_size
-from torch_pdopt.prox import ProxFunction
+from torch_pdopt.prox import Box, ProxFunction
 
 
 class AdamProx:
@@ -33,8 +33,8 @@ class AdamProx:
         device = group["params"][0].device if group["params"] else torch.device("cpu")
         if self.in_metric and not _takes_a_step_for_each(prox, device):
             raise ValueError(
-                f"{self._method} cannot take {prox!r} in Adam's metric, which needs a Prox that "
-                "acts on each element and accepts a tensor of steps; use decoupled_prox=True"
+                f"{self._method} cannot take prox={prox!r} in Adam's metric, which needs a Prox "
+                "that acts on each element and accepts a tensor of steps; use decoupled_prox=True"
             )
         if not self.in_metric and not _is_a_box(prox, device):
             warnings.warn(
@@ -74,5 +74,5 @@ def _takes_a_step_for_each(prox: ProxFunction, device: torch.device) -> bool:
 def _is_a_box(prox: ProxFunction, device: torch.device) -> bool:
     """A constraint on each element ignores the step, and so is the same in every metric."""
     if not is_elementwise(prox):
-        return False
+        return isinstance(prox, Box)
     return torch.equal(prox(_sample(device), 0.5), prox(_sample(device), 8.0))

@@ -82,7 +82,9 @@ class GradientReducer:
     def reduce(self, bucket: dist.GradBucket) -> torch.futures.Future[Tensor]:
         params = bucket.parameters()
         self._count_steps(params)
-        gradients = list(map(_flat_and_real, params, bucket.gradients()))
+        filled = zip(params, bucket.gradients(), strict=True)
+        gradients = [_flat_and_real(param, gradient) for param, gradient in filled if param.numel()]
+        params = [param for param in params if param.numel()]
         chunks = self._chunks_of(params, gradients)
         devices: Any = None if self._device.type == "cpu" else [self._device]
         future: torch.futures.Future[Tensor] = torch.futures.Future(devices=devices)
@@ -122,7 +124,7 @@ class GradientReducer:
             if param not in self._first_rows:
                 self._first_rows[param] = self._row_count
                 self._row_count += _rows_for(len(gradient))
-        if self._comm.transport.world_size == 1:
+        if self._comm.transport.world_size == 1 or not params:
             return []
         dtype = torch.promote_types(gradients[0].dtype, torch.float32)
         scratch = self._scratch[dtype]
@@ -130,8 +132,6 @@ class GradientReducer:
         packing = Packing(size, whole_rows=True, own_rows=True)
         chunks = []
         for block in FlatLayout(gradients, [0] * len(gradients), packing).blocks:
-            if not len(block):
-                continue
             codec = slices.Quantized(self._state.bits, dtype, scratch)
             like = scratch.floats(block.shape[0], "values")
             mean = SlicedMean(self._comm, codec, like, block.used)

@@ -1,9 +1,10 @@
 """The exchange with a rank's neighbours, for methods that users write themselves."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from datetime import timedelta
-from typing import Literal, overload
+from typing import Literal, NamedTuple, overload
 
 import networkx as nx
 import torch
@@ -21,6 +22,14 @@ Received = dict[int, list[Tensor]]
 _KINDS_SHOWN = 4
 
 
+class _Message(NamedTuple):
+    data: Tensor
+    places: list[Tensor]
+    """Views of those bytes in the tensors' shapes."""
+    runs: list[Tensor]
+    """Flat views, each of adjacent tensors with one dtype."""
+
+
 class _Packing:
     """Where each of some tensors lies in one message."""
 
@@ -35,13 +44,17 @@ class _Packing:
             self._size = start + tensor.nbytes
             self._spans.append(slice(start, self._size))
 
-    def new_message(self) -> tuple[Tensor, list[Tensor]]:
-        """Its bytes, and views of them in the tensors' shapes."""
+    @torch.inference_mode(False)  # An evaluation may come first, and later steps write to it.
+    def new_message(self) -> _Message:
         message = torch.empty(self._size, dtype=torch.uint8, device=self.device)
-        places = zip(self._spans, self.kinds, strict=True)
-        return message, [
-            message[span].view(dtype).view(shape) for span, (shape, dtype, _) in places
-        ]
+        places = []
+        runs = []
+        kinds = zip(self._spans, self.kinds, strict=True)
+        for dtype, group in itertools.groupby(kinds, key=lambda each: each[1][1]):
+            run = list(group)
+            places += [message[span].view(dtype).view(shape) for span, (shape, _, _) in run]
+            runs.append(message[run[0][0].start : run[-1][0].stop].view(dtype))
+        return _Message(message, places, runs)
 
     def __str__(self) -> str:
         shown = [f"{dtype} {shape}" for shape, dtype, _ in self.kinds[:_KINDS_SHOWN]]
@@ -76,14 +89,14 @@ class _TensorHeaders(Headers):
 class Exchange:
     """An exchange in flight."""
 
-    def __init__(self, finish: Callable[[], None], received: Received) -> None:
-        self._finish: Callable[[], None] | None = finish
-        self._received = received
+    def __init__(self, finish: Callable[[], Received]) -> None:
+        self._finish: Callable[[], Received] | None = finish
+        self._received: Received = {}
 
     def wait(self) -> Received:
         """Each neighbour's tensors, by rank."""
         if self._finish is not None:
-            self._finish()
+            self._received = self._finish()
             self._finish = None
         return self._received
 
@@ -145,7 +158,7 @@ class Neighbors:
         self._packing: _Packing | None = None
         self._agreed_with: dict[int, int] = {}
         self._in_flight: Exchange | None = None
-        self._reused: dict[int, tuple[Tensor, list[Tensor]]] = {}
+        self._reused: dict[int | None, _Message] = {}
 
     @overload
     def exchange(self, tensors: Iterable[Tensor], async_op: Literal[False] = False) -> Received: ...
@@ -160,8 +173,13 @@ class Neighbors:
         ``tensors`` meanwhile. The call itself waits only for an earlier exchange, and once for the
         neighbours whenever the shapes are new.
         """
-        started = self._start(_listed(tensors), reuses_memory=False)
-        return started if async_op else started.wait()
+        finish = self._start(_listed(tensors))
+
+        def copies() -> Received:
+            return {peer: [*map(torch.clone, each.places)] for peer, each in finish().items()}
+
+        self._in_flight = Exchange(copies)
+        return self._in_flight if async_op else self._in_flight.wait()
 
     @torch.no_grad()
     def average_(self, tensors: Iterable[Tensor]) -> None:
@@ -169,18 +187,24 @@ class Neighbors:
         tensors = _listed(tensors)
         if not all(tensor.is_floating_point() or tensor.is_complex() for tensor in tensors):
             raise TypeError("average_ needs floating-point tensors; exchange() takes any")
-        received = self._start(tensors, reuses_memory=True).wait()
-        # The neighbours join a running mean one by one, which takes one pass for each.
-        share = 1 - sum(self.weights[peer] for peer in received)
-        for peer, theirs in received.items():
-            share += self.weights[peer]
-            torch._foreach_lerp_(tensors, theirs, self.weights[peer] / share)
+        received = self._start(tensors)()
+        if not received:
+            return
+        # The tensors may share memory, as tied weights do. So the mean is formed beside them.
+        own, mean = map(self._message_of, (self._transport.rank, None))
+        weights = [self.weights[peer] for peer in received]
+        for out, *runs in zip(
+            *(each.runs for each in (mean, own, *received.values())), strict=True
+        ):
+            _weighted_mean(runs, weights, out)
+        _device.copy_each(tensors, mean.places)
 
     def _collective(self, call: str) -> AbstractContextManager[None]:
         return calls.collective(self._transport, call, self._comm.queues)
 
     @torch.no_grad()
-    def _start(self, tensors: list[Tensor], reuses_memory: bool) -> Exchange:
+    def _start(self, tensors: list[Tensor]) -> Callable[[], dict[int, _Message]]:
+        """Returns what waits for the neighbours' messages. The next exchange overwrites those."""
         self._comm.require_whole_state()
         if self._in_flight is not None:
             self._in_flight.wait()
@@ -190,25 +214,25 @@ class Neighbors:
         self.step += 1
         step = self.step
         peers = self._schedule.reachable(self._schedule.neighbors, step)
-        own, places = self._message_of(self._transport.rank, packing, reuses_memory=True)
+        own, places, _ = self._message_of(self._transport.rank)
         _device.copy_each(places, tensors)
-        incoming = {peer: self._message_of(peer, packing, reuses_memory) for peer in peers}
+        incoming = {peer: self._message_of(peer) for peer in peers}
         with self._comm.updating(step):
             self._agree_on(packing, peers)
             headers = self._headers.post(peers, step, [])
             sends = [Message(peer, own) for peer in peers]
-            receives = [Message(peer, message) for peer, (message, _) in incoming.items()]
+            receives = [Message(peer, message.data) for peer, message in incoming.items()]
             transfer = self._comm.post(sends, receives) if own.numel() else None
         comm = self._comm
 
-        def finish() -> None:
+        def finish() -> dict[int, _Message]:
             comm.require_whole_state()
             with comm.updating(step):
                 headers.wait()
                 comm.wait(transfer, step)
+            return incoming
 
-        self._in_flight = Exchange(finish, {peer: views for peer, (_, views) in incoming.items()})
-        return self._in_flight
+        return finish
 
     def _packing_for(self, tensors: list[Tensor]) -> _Packing:
         if self._packing is None or self._packing.kinds != _kinds_of(tensors):
@@ -218,13 +242,10 @@ class Neighbors:
             self._reused.clear()
         return self._packing
 
-    def _message_of(
-        self, rank: int, packing: _Packing, reuses_memory: bool
-    ) -> tuple[Tensor, list[Tensor]]:
-        if not reuses_memory:
-            return packing.new_message()
+    def _message_of(self, rank: int | None) -> _Message:
+        assert self._packing is not None
         if rank not in self._reused:
-            self._reused[rank] = packing.new_message()
+            self._reused[rank] = self._packing.new_message()
         return self._reused[rank]
 
     def _agree_on(self, packing: _Packing, peers: list[int]) -> None:
@@ -232,6 +253,18 @@ class Neighbors:
         unchecked = [peer for peer in peers if self._agreed_with.get(peer) != packing.digest]
         self._headers.handshake(unchecked, self.step, [], values=0, during=self.step)
         self._agreed_with.update(dict.fromkeys(unchecked, packing.digest))
+
+
+def _weighted_mean(runs: list[Tensor], weights: list[float], out: Tensor) -> None:
+    """The first run has the weight that the others leave. They join a running mean one by one."""
+    mean, *others = runs
+    share = 1 - sum(weights)
+    for theirs, weight in zip(others, weights, strict=True):
+        share += weight
+        mean = torch.lerp(mean, theirs, weight / share, out=out)
+    # A lerp keeps equal values exactly, but turns infinite ones, as in a mask, into NaN.
+    if not _device.on_host(out.device) or out.sum().isnan():
+        torch.where(out.isnan(), sum(others, runs[0]), out, out=out)
 
 
 def _listed(tensors: Iterable[Tensor]) -> list[Tensor]:

@@ -117,6 +117,9 @@ class NESTTE(StarOptimizer):
             self._gradient_into(report[:count], closure)
             torch._foreach_neg_(report[:count])
             torch._foreach_zero_(report[count:])
+            if not self._sync_init:  # The centre has taken its own weights for the mean.
+                for bucket, change in zip(self._buckets, report[count:], strict=True):
+                    change.add_(bucket.iterate, alpha=self._share - (self._transport.rank == 0))
 
         everyone = range(self._transport.world_size)
         self._exchange.round(
