@@ -25,7 +25,10 @@ import torch_pdopt as pdopt
 
 def _read_sources(args: argparse.Namespace) -> tuple[tokens.Texts, ...]:
     sources = on_all_ranks(
-        lambda: list(map(texts.read, args.data)) if args.data else texts.python_library()
+        lambda: (
+            [texts.read(path, args.text_field) for path in args.data or ()]
+            or texts.python_library()
+        )
     )
     if pdopt.agents.rank() == 0:
         print(*(source.summary() for source in sources), sep="\n", flush=True)
@@ -44,17 +47,26 @@ def build(args: argparse.Namespace) -> Task:
         raise ValueError(f"--vocab-size must be at least {tokens.FEWEST_TOKENS}, for the bytes")
     if args.save_pretrained:
         on_all_ranks(lambda: _check_export(args))
+    began_with = tokens.of_checkpoint(args.checkpoint_dir)
+    notes = []
     model: nn.Module
     if args.pretrained:
         model, tokenizer = on_all_ranks(lambda: pretrained.load(args))
         sources = _read_sources(args)
         vocabulary = pretrained.vocabulary_of(tokenizer)
+        notes += pretrained.about_unknown_tokens(tokenizer, sources)
+        if began_with and tokens.tokens_of(began_with) != tokens.tokens_of(vocabulary):
+            raise ValueError(
+                f"{args.checkpoint_dir} was trained with another tokenizer than that of "
+                f"--pretrained {args.pretrained}; give another --checkpoint-dir"
+            )
     else:
         model = gpt.build(args.model, args.width, args.layers, args.context, args.vocab_size)
         sources = _read_sources(args)
-        vocabulary = tokens.shared_tokenizer(sum(sources, ()), args.vocab_size)
+        vocabulary = began_with or tokens.shared_tokenizer(sum(sources, ()), args.vocab_size)
+        if (size := len(tokens.tokens_of(vocabulary))) != args.vocab_size:
+            raise ValueError(f"{args.checkpoint_dir} was trained with --vocab-size {size}")
         tokenizer = pretrained.tokenizer_of(vocabulary) if args.save_pretrained else None
-    notes = []
     if args.partition == "source" and len(sources) == 1:
         notes.append("--partition source has no effect on one source; name several with --data")
     export = None
@@ -67,6 +79,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = cli.training_parser("language", __doc__)
     add = parser.add_argument_group("text and model").add_argument
     add("--data", type=Path, nargs="+", metavar="PATH", help="each file or folder is one source")
+    add("--text-field", default="text", metavar="NAME", help="of the records in .jsonl files")
     add(
         "--partition",
         choices=["iid", "source"],

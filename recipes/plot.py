@@ -41,8 +41,9 @@ def group_by_settings(runs: dict[str, Run]) -> dict[str, list[Run]]:
     labelled = {}
     for group, own in zip(groups, settings, strict=True):
         label = _label(own, settings) if len(group) > 1 else ""
-        is_usable = label and label not in labelled
-        labelled[label if is_usable else next(iter(group))] = list(group.values())
+        if not label or label in labelled or label in runs.keys() - group.keys():
+            label = next(iter(group))  # The runs' names differ, and no other label takes one.
+        labelled[label] = list(group.values())
     return labelled
 
 

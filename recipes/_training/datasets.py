@@ -14,7 +14,7 @@ import torch
 from PIL import Image, ImageOps
 from torch import Tensor
 from torch_pdopt.recipes._training import folders
-from torch_pdopt.recipes._training.pictures import Pictures
+from torch_pdopt.recipes._training.pictures import Pictures, deep_range
 from torchvision import datasets
 
 import torch_pdopt as pdopt
@@ -122,12 +122,14 @@ def cifar(name: str, root: Path, size: int) -> list[Split]:
 def _list_folder(root: Path, size: int) -> list[tuple[str, Tensor, int, Pictures]]:
     train, test = folders.splits(root)
     numbers = {name: number for number, name in enumerate(train.classes)}
+    span = deep_range([path for paths in train.classes.values() for path in paths])
+    remark = f"; 16-bit and float images range from {span[0]:g} to {span[1]:g}" if span else ""
     listed = []
     for listing in (train, test):
         paths = [path for paths in listing.classes.values() for path in paths]
         labels = [numbers[name] for name, paths in listing.classes.items() for _ in paths]
-        pictures = Pictures(listing.directory, paths, size)
-        listed.append((listing.summary(), torch.tensor(labels), len(numbers), pictures))
+        pictures = Pictures(listing.directory, paths, size, span)
+        listed.append((listing.summary() + remark, torch.tensor(labels), len(numbers), pictures))
     return listed
 
 

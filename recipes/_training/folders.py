@@ -1,12 +1,12 @@
 """A folder of the user's own images: ``DIR/train/CLASS/IMAGE``, and the same for the test set."""
 
-import os
 import re
 from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from torch_pdopt.recipes._training import pictures
+from torch_pdopt.recipes._training.walk import files_under, is_visible
 
 _TRAINING = ("train", "training")
 _HELD_OUT = ("test", "val", "testing", "valid", "validation", "eval", "evaluation", "dev")
@@ -35,33 +35,16 @@ class Listing:
         return text
 
 
-def _is_visible(name: str) -> bool:
-    return not name.startswith((".", "__MACOSX"))
-
-
-def _find(root: Path, spellings: tuple[str, ...]) -> Path | None:
-    """In any case, and also as one word of a name such as ``seg_train``."""
-    folders = sorted(path for path in root.glob("*") if path.is_dir() and _is_visible(path.name))
-    exact = (path for word in spellings for path in folders if path.name.lower() == word)
-    partly = (
+def _find(root: Path, spellings: tuple[str, ...]) -> list[Path]:
+    """In any case, and then also as one word of a name such as ``seg_train``."""
+    folders = sorted(path for path in root.glob("*") if path.is_dir() and is_visible(path.name))
+    exact = [path for word in spellings for path in folders if path.name.lower() == word]
+    return exact + [
         path
         for word in spellings
         for path in folders
         if {word, f"{word}set"} & {*re.findall("[a-z]+", path.name.lower())}
-    )
-    return next(exact, None) or next(partly, None)
-
-
-def _files_under(directory: Path) -> list[Path]:
-    found = []
-    visited = set()
-    for parent, folders, files in os.walk(directory, followlinks=True):
-        real = os.path.realpath(parent)
-        is_new = real not in visited  # Links may form a loop.
-        visited.add(real)
-        folders[:] = filter(_is_visible, folders) if is_new else []
-        found += [Path(parent, name) for name in files if is_new and _is_visible(name)]
-    return sorted(found)
+    ]
 
 
 def is_users_own(root: Path) -> bool:
@@ -74,11 +57,9 @@ def is_users_own(root: Path) -> bool:
 
 def _list(directory: Path) -> Listing:
     listing = Listing(directory)
-    for entry in sorted(path for path in directory.iterdir() if _is_visible(path.name)):
-        if not entry.is_dir():
-            listing.skipped.append(entry)
-        for path in _files_under(entry):
-            if pictures.is_image(path):
+    for entry in sorted(path for path in directory.iterdir() if is_visible(path.name)):
+        for path in files_under(entry) if entry.is_dir() else [entry]:
+            if path != entry and pictures.is_image(path):
                 listing.classes.setdefault(entry.name, []).append(path)
             else:
                 listing.skipped.append(path)
@@ -88,15 +69,18 @@ def _list(directory: Path) -> Listing:
 
 
 def splits(root: Path) -> tuple[Listing, Listing]:
-    """The training set and the test set."""
-    directories = _find(root, _TRAINING), _find(root, _HELD_OUT)
-    if directories[0] is None or directories[1] in (None, directories[0]):
+    """The training set, and the first held-out set that has labels."""
+    training = _find(root, _TRAINING)[:1]
+    held_out = [path for path in _find(root, _HELD_OUT) if path not in training]
+    if not (training and held_out):
         cause = "needs train/ and test/ (or val/)" if root.is_dir() else "does not exist"
         raise ValueError(
             f"{root} {cause}; point --data at DIR with DIR/train/CLASS/IMAGE and DIR/test, or "
             "name a data set to download with --dataset"
         )
-    train, test = (_list(directory) for directory in directories if directory)
+    train = _list(training[0])
+    labelled = (path for path in held_out if any((path / name).is_dir() for name in train.classes))
+    test = _list(next(labelled, held_out[0]))
     unknown = sorted(test.classes.keys() - train.classes.keys())
     if unknown:
         raise ValueError(

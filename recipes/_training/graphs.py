@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import itertools
 import random
 import re
 from collections.abc import Callable
@@ -18,6 +19,8 @@ _RANDOM: dict[str, Callable[..., nx.Graph]] = {
 }
 CHOICES = f"{', '.join(pdopt.topology.NAMES)}, all, erdos-renyi:P, geometric:R or a file of edges"
 _DRAWS = 1000
+_LONGEST_HEADER = 20
+_LINES_AHEAD = 10_000
 # networkx writes an edge's data in braces. A spreadsheet's "#REF!" is no comment.
 _COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?]).*|%.*|//.*|\{.*")
 _COLUMNS = [("source", "target"), ("from", "to"), ("src", "dst"), ("u", "v")]
@@ -68,18 +71,23 @@ def read_edges(path: Path, size: int) -> nx.Graph:
     """Two nodes on each line. They map to ranks in sorted order, so they may count from 1."""
     text, remark = texts.decode(path.read_bytes())
     lines = enumerate(map(_cells, text.splitlines()), start=1)
-    rows = {number: cells for number, cells in lines if any(cells)}
-    if not rows:
+    rows = ((number, cells) for number, cells in lines if any(cells))
+    first = dict(itertools.islice(rows, _LINES_AHEAD))
+    if not first:
         raise ValueError(f"the file has no edges ({remark or 'only comments'})")
-    columns = _take_header(rows, size)
+    columns = _take_header(first)
     graph = nx.Graph()
-    for number, cells in rows.items():
-        ends = [_node(cells[column]) for column in columns if cells[column:] and cells[column]]
-        if len(ends) < 2:
+    for number, cells in itertools.chain(first.items(), rows):
+        ends = [_node(cell) for column in columns for cell in cells[column : column + 1]]
+        if len(ends) < 2 or not all(re.search(r"\w", str(end)) for end in ends):
             raise ValueError(f"line {number} needs two nodes, but has {' '.join(cells)!r}")
         if {type(node) for node in (*ends, next(iter(graph), ends[0]))} == {int, str}:
             raise ValueError(f"line {number} mixes names and numbers: {' '.join(cells)!r}")
         graph.add_edge(*ends)
+        if len(graph) > size:
+            raise ValueError(f"line {number} brings more nodes than the world size, {size}")
+    if _is_adjacency_list([[*map(_node, filter(None, cells))] for cells in first.values()]):
+        raise ValueError("the lines may list each node's neighbours; give one edge on each line")
     return graph
 
 
@@ -98,21 +106,29 @@ def _node(cell: str) -> int | str:
     return cell
 
 
-def _take_header(rows: dict[int, list[str]], size: int) -> tuple[int, int]:
+def _take_header(rows: dict[int, list[str]]) -> tuple[int, int]:
     """Remove the lines before the first edge, and return the two columns that hold nodes."""
     columns = (0, 1)
-    for number, cells in list(rows.items())[:-1]:
-        names = [cell.lower() for cell in cells]
-        pair = next((pair for pair in _COLUMNS if {*pair} <= {*names}), None)
-        later_nodes = {cell for n, row in rows.items() if n > number for cell in row[:2]}
+    for number, cells in list(rows.items())[:-1][:_LONGEST_HEADER]:
+        later_nodes = {cell for n, row in rows.items() if n > number for cell in row[:2] if cell}
         has_number = any(isinstance(_node(cell), int) for cell in cells[:2])
-        # Where nodes have names, a header shows by adding to nodes that are already enough.
-        is_edge = has_number or not later_nodes.isdisjoint(filter(None, cells[:2]))
-        if is_edge or (pair is None and len(later_nodes | {*cells[:2]}) == size):
+        is_count = [*filter(None, cells)] in ([str(len(later_nodes))], [str(len(rows) - 1)])
+        if not is_count and (has_number or not later_nodes.isdisjoint(cells[:2])):
             break
-        if pair is not None:
+        names = [cell.lower() for cell in cells]
+        if pair := next((pair for pair in _COLUMNS if {*pair} <= {*names}), None):
             columns = (names.index(pair[0]), names.index(pair[1]))
         elif not cells[0]:  # A table's row numbers have no heading.
             columns = (1, 2)
         del rows[number]
     return columns
+
+
+def _is_adjacency_list(rows: list[list[int | str]]) -> bool:
+    """Further columns that name nodes are neighbours, if they vary in number or are mutual."""
+    listed = {(node, other) for node, *others in rows for other in others}
+    nodes = {node for row in rows for node in row[:2]}
+    is_mutual = all((other, node) in listed for node, other in listed)
+    has_distinct_nodes = all(len(nodes.intersection(row)) == len(row) for row in rows)
+    widths = set(map(len, rows))
+    return max(widths) > 2 and has_distinct_nodes and (len(widths) > 1 or is_mutual)

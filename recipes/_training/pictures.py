@@ -18,10 +18,14 @@ from torch import Tensor
 from torchvision.datasets.folder import IMG_EXTENSIONS
 from tqdm import tqdm
 
-_VERSION = 1  # of the decoding; a cache of another is not used
+_VERSION = 2  # of the decoding; a cache of another is not used
 _UNREADABLE = (OSError, SyntaxError, ValueError, EOFError, Image.DecompressionBombError)
 _ENDINGS = {*IMG_EXTENSIONS, ".jfif", ".gif", ".avif"}
 _WORTH_A_MESSAGE = 1000
+_SAMPLED_IMAGES = 256
+_USUAL_TOPS = (1, 255, 65535)
+
+Range = tuple[float, float]
 
 
 def is_named_as_one(path: Path) -> bool:
@@ -37,19 +41,45 @@ def is_image(path: Path) -> bool:
     return False
 
 
-def _in_eight_bits(image: Image.Image) -> Image.Image:
+def _is_deep(image: Image.Image) -> bool:
     """``convert`` would clip 16-bit grey to white, and floats in [0, 1] to black."""
-    values = np.asarray(image, dtype=np.float64)
-    scale = 1 / 256 if image.mode != "F" else 255 if values.max() <= 1 else 1
-    return Image.fromarray((values * scale).clip(0, 255).astype(np.uint8))
+    return image.mode.startswith(("I", "F"))
 
 
-def _as_shown(image: Image.Image) -> Image.Image:
+def deep_range(paths: Sequence[Path]) -> Range | None:
+    """The values that are black and white in 16-bit and float images, judging by a sample.
+
+    One range serves a whole data set, since an image's level may be what tells its class.
+    """
+    samples = []
+    for path in paths[:: -(-len(paths) // _SAMPLED_IMAGES)]:
+        with contextlib.suppress(*_UNREADABLE), Image.open(path) as image:
+            if _is_deep(image):
+                small = image.resize((64, 64), Image.Resampling.NEAREST)
+                samples.append(np.asarray(small, dtype=np.float64))
+    values = np.concatenate([np.ravel(each) for each in samples] or [[]])
+    if not np.isfinite(values).any():
+        return None
+    low, high = np.percentile(values[np.isfinite(values)], [0.1, 99.9]).tolist()
+    for top in _USUAL_TOPS:
+        if low >= 0 and high <= top and (high - low > top / 2 or low == high):
+            return 0, top
+    return low, high
+
+
+def _in_eight_bits(image: Image.Image, span: Range | None) -> Image.Image:
+    values = np.nan_to_num(np.asarray(image, dtype=np.float64))
+    low, high = span or (0, next((top for top in _USUAL_TOPS if values.max() <= top), 65535))
+    levels = (values - low) * 255 / (high - low or 1)
+    return Image.fromarray(levels.clip(0, 255).round().astype(np.uint8))
+
+
+def _as_shown(image: Image.Image, span: Range | None) -> Image.Image:
     """Upright, in sRGB, and on white where it is transparent."""
     image = ImageOps.exif_transpose(image)
     profile = image.info.get("icc_profile")
-    if image.mode.startswith(("I", "F")):
-        image = _in_eight_bits(image)
+    if _is_deep(image):
+        image = _in_eight_bits(image, span)
     alpha = image.convert("RGBA").getchannel("A") if image.has_transparency_data else None
     if image.mode not in ("RGB", "CMYK", "L"):
         image = image.convert("RGB" if alpha is None else "RGBA").convert("RGB")
@@ -63,10 +93,10 @@ def _as_shown(image: Image.Image) -> Image.Image:
     return Image.composite(image, Image.new("RGB", image.size, "white"), alpha)
 
 
-def _decode(path: Path, size: int) -> bytes:
+def _decode(path: Path, size: int, span: Range | None) -> bytes:
     try:
         with Image.open(path) as image:
-            return ImageOps.fit(_as_shown(image), (size, size)).tobytes()
+            return ImageOps.fit(_as_shown(image, span), (size, size)).tobytes()
     except _UNREADABLE as error:
         raise ValueError(f"{path} is truncated or is not an image; replace or remove it") from error
 
@@ -86,7 +116,10 @@ class Pictures:
     side, each with its own share, and a damaged or unwritable cache only costs time.
     """
 
-    def __init__(self, directory: Path, paths: Sequence[Path], size: int) -> None:
+    def __init__(
+        self, directory: Path, paths: Sequence[Path], size: int, span: Range | None = None
+    ) -> None:
+        self._span = span
         self._directory = directory
         self._paths = paths
         self._size = size
@@ -111,7 +144,7 @@ class Pictures:
             print(f"decoding {len(missing)} images of {self._directory}", file=sys.stderr)
         hidden = not show_progress or len(missing) < _WORTH_A_MESSAGE
         for index in tqdm(missing, unit="image", leave=False, disable=hidden or None):
-            pixels[index] = _decode(self._paths[index], self._size)
+            pixels[index] = _decode(self._paths[index], self._size, self._span)
             with contextlib.suppress(OSError):
                 cache.seek(index * self._slot)
                 cache.write(pixels[index] + _seal(pixels[index]))
@@ -128,7 +161,8 @@ class Pictures:
             (str(path.relative_to(self._directory)), status.st_size, status.st_mtime_ns)
             for path, status in zip(self._paths, map(os.stat, self._paths), strict=True)
         ]
-        return _digest(f"{self._directory.resolve()} {self._size}"), _digest(f"{_VERSION} {files}")
+        contents = _digest(f"{_VERSION} {self._span} {files}")
+        return _digest(f"{self._directory.resolve()} {self._size}"), contents
 
     def _open_cache(self) -> BinaryIO:
         place, contents = self._cache_name

@@ -3,6 +3,7 @@
 import argparse
 import functools
 import itertools
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, trainers
 from torch import Tensor
+from torch_pdopt.recipes._training import notes
 from torch_pdopt.recipes._training.datasets import gather, on_all_ranks
 from torch_pdopt.recipes._training.feed import indices_on
 
@@ -18,6 +20,7 @@ import torch_pdopt as pdopt
 
 Texts = tuple[str, ...]
 _END = "<|end|>"
+_FILE = "tokenizer.json"
 FEWEST_TOKENS = 257  # the bytes, and the end of a file
 _HELD_OUT_RUN = 8  # windows in a row, so that a test window seldom continues a training one
 _TEST_WINDOWS = 512
@@ -31,6 +34,8 @@ class Vocabulary(NamedTuple):
     """A tokenizer, as ``tokenizer.json`` holds it."""
     end: str
     """What follows each file."""
+    start: tuple[int, ...] = ()
+    """The tokens that the model expects at the beginning of its input."""
 
 
 def _pieces(text: str) -> Iterator[str]:
@@ -78,16 +83,55 @@ def shared_tokenizer(texts: Texts, size: int) -> Vocabulary:
     return Vocabulary(gather(own)[0], _END)
 
 
+def of_checkpoint(directory: Path | None) -> Vocabulary | None:
+    """The one that the weights in ``directory`` were trained with, if any node has such weights."""
+    if directory is None or not any(gather(any(directory.glob("step-*.pt")))):
+        return None
+    path = directory / _FILE
+
+    def read() -> str:
+        if not path.exists():
+            return ""
+        try:
+            return Tokenizer.from_file(str(path)).to_str()
+        except Exception as error:  # It raises nothing narrower.
+            raise ValueError(f"{path} is damaged ({error}); restore it, or delete it") from None
+
+    found = next(filter(None, gather(on_all_ranks(read))), None)
+    if found is None:
+        notes.show([f"{path} is missing, so the weights fit only if the text is as it was"])
+        return None
+    return Vocabulary(found, _END)
+
+
+def tokens_of(vocabulary: Vocabulary) -> dict[str, int]:
+    return Tokenizer.from_str(vocabulary.json).get_vocab()
+
+
+def _save(vocabulary: Vocabulary, directory: Path) -> None:
+    """A checkpoint is of no use without it, and each node may have its own disk."""
+    path = directory / _FILE
+    is_in_use = path.exists() and any(directory.glob("step-*.pt"))
+    if not is_in_use and int(os.environ.get("LOCAL_RANK", pdopt.agents.rank())) == 0:
+        directory.mkdir(parents=True, exist_ok=True)
+        partial = path.with_suffix(f".{pdopt.agents.rank()}.partial")
+        partial.write_text(vocabulary.json, encoding="utf-8")
+        partial.replace(path)
+
+
 @functools.lru_cache(maxsize=1)  # simulated ranks share it
 def _windows(
     sources: tuple[Texts, ...], vocabulary: Vocabulary, length: int
 ) -> list[tuple[Tensor, Tensor]]:
     """Each source's windows to train on, and the tenth that is held out."""
     tokenizer = Tokenizer.from_str(vocabulary.json)
+    start = torch.tensor(vocabulary.start, dtype=torch.int32)
     splits = []
     for texts in sources:
         tokens = _encode(tokenizer, texts, vocabulary.end)
-        windows = tokens[: len(tokens) // length * length].view(-1, length)
+        width = length - len(start)
+        windows = tokens[: len(tokens) // width * width].view(-1, width)
+        windows = torch.cat([start.expand(len(windows), -1), windows], dim=1)
         held_out = torch.arange(len(windows)) // _HELD_OUT_RUN % 10 == 9
         splits.append((windows[~held_out], windows[held_out]))
     return splits
@@ -135,11 +179,8 @@ class TokenFeed:
         self._test_batch = max(_TEST_TOKENS // args.context, 1)
         self._train = shares[rank].to(device)
         self._test = test[order[:_TEST_WINDOWS]].to(device)
-        if args.checkpoint_dir and rank == 0:  # a checkpoint is of no use without it
-            args.checkpoint_dir.mkdir(parents=True, exist_ok=True)
-            Path(args.checkpoint_dir, "tokenizer.json").write_text(
-                vocabulary.json, encoding="utf-8"
-            )
+        if args.checkpoint_dir:
+            on_all_ranks(lambda: _save(vocabulary, args.checkpoint_dir))
 
     def training_batch(self, step: int) -> tuple[Tensor, Tensor]:
         windows = self._train[indices_on(self._train.device, self._sampler.batch(step))]

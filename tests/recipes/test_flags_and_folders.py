@@ -7,14 +7,16 @@ import time
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from PIL import Image
 from support.datasets import complaint, last
 from support.launch import outcomes
-from torch_pdopt.recipes import cifar, mnist
-from torch_pdopt.recipes._training import pictures
+from torch_pdopt.recipes._training import folders, pictures
 from torch_pdopt.recipes._training.schedule import Schedule
+
+from torch_pdopt.recipes import cifar, mnist
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox")]
 BRIEF = "--simulate 2 --hidden 8 --steps 2"
@@ -143,11 +145,32 @@ def test_a_folder_is_counted_and_decoded_once(folder, monkeypatch, capsys):
 
 @pytest.mark.parametrize(
     ("mode", "value", "shown"),
-    [("RGBA", (0, 0, 0, 0), 255), ("LA", (0, 0), 255), ("F", 0.5, 127), ("I;16", 25600, 100)],
+    [("RGBA", (0, 0, 0, 0), 255), ("LA", (0, 0), 255), ("F", 0.4, 102), ("I;16", 25600, 100)],
 )
 def test_an_image_is_read_as_a_viewer_shows_it(mode, value, shown, tmp_path):
     Image.new(mode, (4, 4), value).save(path := tmp_path / "image.tiff")
     assert pictures.Pictures(tmp_path, [path], 2).load(torch.tensor([0]), False).eq(shown).all()
+
+
+@pytest.mark.parametrize(
+    ("dtype", "low", "high"),
+    [("uint16", 0, 65535), ("uint16", 29500, 29700), ("float32", 0, 1.2), ("float32", -40, 15)],
+)
+def test_deep_images_share_one_range_and_keep_their_contrast(dtype, low, high, tmp_path):
+    paths = [tmp_path / f"{number}.tif" for number in range(3)]
+    for path, level in zip(paths, np.linspace(low, high, 3), strict=True):
+        Image.fromarray(np.full((4, 4), level).astype(dtype)).save(path)
+    images = pictures.Pictures(tmp_path, paths, 2, pictures.deep_range(paths))
+    levels = images.load(torch.arange(3), False)[:, 0, 0, 0]
+    assert levels.tolist() == pytest.approx([0, 127.5, 255], abs=1)
+
+
+@pytest.mark.parametrize("unlabelled", ["test/1.png", "test/unknown/1.png"])
+def test_a_labelled_val_is_chosen_over_an_unlabelled_test(unlabelled, tmp_path):
+    for name in ("train/a/1.png", "train/b/1.png", "val/a/1.png", unlabelled):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        Image.new("L", (2, 2)).save(tmp_path / name)
+    assert folders.splits(tmp_path)[1].directory.name == "val"
 
 
 @pytest.mark.parametrize(("recipe", "words"), [(cifar, "needs train/"), (mnist, "of your own")])

@@ -2,12 +2,14 @@
 
 import json
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 from support.datasets import complaint
 from support.launch import skip_without
-from torch_pdopt.recipes import language
 from torch_pdopt.recipes._training import texts, tokens
+
+from torch_pdopt.recipes import language
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox")]
 TEXT = "A naïve café,\n“quoted” twice.\n"
@@ -36,6 +38,42 @@ def test_text_is_read_as_people_have_it(encoding, ending):
     text, remark = texts.decode(TEXT.replace("\n", ending).encode(encoding))
     assert text == TEXT
     assert ("Latin-1" in remark) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize(
+    "text", ["μ ← μ + a·D − ‖x‖²\n" * 9, "\x1b[1mbold\x1b[0m text\n" * 9, "0 1\n"]
+)
+def test_utf_8_is_never_taken_for_something_else(text):
+    assert texts.decode(text.encode()) == (text, "")
+
+
+def test_json_lines_give_the_text_of_their_records():
+    lines = ['{"text": "caf\\u00e9\\r\\n", "body": "b"}', "", '{"text": null}', '{"text": "two"}']
+    (path := Path("corpus.jsonl")).write_text("\n".join(lines))
+    assert texts.read(path).texts == ["café\n", "two"]
+    assert "skipped that have no text" in texts.read(path).summary()
+    assert texts.read(path, "body").texts == ["b"]
+    with pytest.raises(ValueError, match="--text-field content"):
+        texts.read(path, "content")
+    path.write_text("\n".join(lines)[:-3])
+    with pytest.raises(ValueError, match=r"line 4 of corpus\.jsonl is not JSON"):
+        texts.read(path)
+
+
+@pytest.mark.usefixtures("corpus")
+def test_a_resume_keeps_its_tokenizer(capsys):
+    flags = f"{SMALL} --simulate 2 --checkpoint-dir saves --steps"
+    records(f"{flags} 2")
+    before = Path("saves/tokenizer.json").read_bytes()
+    Path("code/b.txt").write_text("quite other words " * 900)
+    with patch.object(tokens, "_train_tokenizer", side_effect=AssertionError):
+        assert records(f"{flags} 3")[-1]["step"] == 3
+    with pytest.raises(SystemExit, match="was trained with --vocab-size 512"):
+        records(f"{flags} 4 --vocab-size 400")
+    assert Path("saves/tokenizer.json").read_bytes() == before
+    Path("saves/tokenizer.json").unlink()
+    records(f"{flags} 4")
+    assert "tokenizer.json is missing" in capsys.readouterr().err
 
 
 @pytest.mark.usefixtures("corpus")

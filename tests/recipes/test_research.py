@@ -7,8 +7,9 @@ import pytest
 from PIL import Image
 from support.datasets import complaint, last
 from support.launch import ROOT, run
-from torch_pdopt.recipes import mnist, plot
 from torch_pdopt.recipes._training import graphs
+
+from torch_pdopt.recipes import mnist, plot
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox", "idx")]
 OWN = "--optimizer torch_pdopt.recipes.quasi_global:QuasiGlobalMomentum"
@@ -66,6 +67,8 @@ def test_bad_input_gets_one_line(flags, cause, capsys):
         '\ufeffMy graph\n"source";"target"\n"0";"1"\n1; 2\n;\n1.0;3e+00\n',
         ",source,target\n0,0,1\n1,1,2\n2,1,3\n",
         "weight,from,to\n5,0,1\n6,1,2\n7,1,3\n",
+        "4\n0 1\n1 2\n1 3\n",
+        "3\n0 1 2\n1 2 3\n1 3 2\n",
         "left right\na b\nb c\nb d\n",
     ],
 )
@@ -73,6 +76,32 @@ def test_an_edge_list_as_people_write_it(text):
     Path("edges").write_text(text)
     graph = graphs.read_edges(Path("edges"), 4)
     assert [degree for _, degree in sorted(graph.degree)] == [1, 3, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("a -> b\nb -> c\nc -> d\n", "line 1 needs two nodes"),
+        ("0 1 3\n1 0 2\n2 1 3\n3 0 2\n", "each node's neighbours"),
+        ("0 1 2 3\n1 2\n2 3\n", "each node's neighbours"),
+        ("0\n1 2\n2 3\n3 0\n", "line 1 needs two nodes"),
+        ("".join(f"{n} {n + 1}\n" for n in range(20_000)) + "x", "line 4 brings more nodes"),
+        ("".join(f"a{n} b{n}\n" for n in range(20_000)), "more nodes than the world size"),
+    ],
+    ids=range(6),
+)
+def test_an_edge_list_that_is_ambiguous_or_too_large_is_refused(text, cause):
+    Path("edges").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        graphs.read_edges(Path("edges"), 4)
+
+
+def test_plot_keeps_a_run_that_is_named_like_a_group():
+    def run(seed, **flags):
+        return [{"seed": seed, "world_size": 4, "run": {"optimizer": "sppdm", **flags}}]
+
+    runs = {"first": run(1), "second": run(2), "sppdm": run(1, link_failure="0.2")}
+    assert sorted(map(len, plot.group_by_settings(runs).values())) == [1, 2]
 
 
 def test_a_random_graph_follows_the_seed_and_is_described(capsys):
