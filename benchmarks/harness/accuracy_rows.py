@@ -357,7 +357,9 @@ TABLES = {
         "--steps 600 --eval-every 9999",
         {
             "Proximal SGD under DDP": "--optimizer ddp",
-            **{row: flags.removesuffix(" --tuned") for row, flags in _PAPERS.items()},
+            "`SPPDM`": "--optimizer sppdm --overlap",
+            "`CompressedPD`": f"--optimizer compressed-pd {_FOUR_BITS}",
+            "`ProxGPDA`": "--optimizer prox-gpda --no-overlap",
         },
         [1],
         {

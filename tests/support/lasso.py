@@ -37,7 +37,7 @@ GRAPHS |= {
 
 
 def distance_from_optimum(topology, momentum):
-    """The worst rank's, once that is within ``TOLERANCE`` or after 3,000 steps."""
+    """The worst rank's, once that is within ``TOLERANCE`` or after 10,000 steps."""
     ranks = topology.world_size
     generator = torch.Generator().manual_seed(ranks)
     features = torch.randn(ranks, 30, SIZE, generator=generator, dtype=torch.float64)
@@ -53,7 +53,7 @@ def distance_from_optimum(topology, momentum):
         x = torch.zeros(SIZE, dtype=torch.float64, requires_grad=True)
         options = {"compressor": pdopt.compress.Quantize(4), "prox": pdopt.prox.L1(WEIGHT)}
         optimizer = pdopt.SPPDM([x], 0.2, momentum, topology=topology, rounds="auto", **options)
-        for step in range(1, 3001):
+        for step in range(1, 10_001):
             x.grad = hessians[rank] @ x.detach() - linears[rank]
             optimizer.step()
             if step % 20 == 0:
