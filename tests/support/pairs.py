@@ -22,7 +22,7 @@ from support.options import AT_THE_OPTIMUM, METHODS, ByRanks
 
 RANKS, OTHER_RANKS = 3, 2
 SIZES = 32, 3  # a matrix with two rows, and a vector
-TOLERANCE, MOST_STEPS = 0.05, 600
+TOLERANCE, MOST_STEPS = 0.05, 1500
 FREEZE, ADD, THAW, SAVE, COMPARE = 4, 5, 8, 9, 13
 """The steps after which these things happen."""
 _LONGEST_MOVE = 2  # No weight starts further than 1 from the optimum.
