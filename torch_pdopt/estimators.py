@@ -3,16 +3,18 @@
 The optimizer then calls the closure of ``step(closure)`` under ``no_grad``, and only needs the
 value that it returns. The closure must use the same mini-batch throughout a step. It may draw
 torch random numbers (dropout, noise): the two values of a difference see the same ones.
+
+In a group whose ``prox`` is a ``Box`` or ``NonNegative``, every probe stays inside the bounds.
 """
 
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -31,6 +33,17 @@ _NOT_REPEATABLE = (
     "noise. The global random generators of torch, NumPy and Python are replayed; a generator of "
     "its own, or a new batch in each call, is not"
 )
+_STEPS_BETWEEN_CHECKS = 100
+
+_Projection = Callable[[Tensor], Tensor]
+"""Moves points into the bounds, in place."""
+
+
+class _Estimate(NamedTuple):
+    gradient: Tensor
+    used: int
+    failed: int
+    """The numbers of directions whose values were finite, and were not."""
 
 
 class _AutocastDetector(TorchFunctionMode):
@@ -56,10 +69,11 @@ class _Differences:
     def __init__(
         self,
         estimator: "Estimator",
-        at_point: Callable[[], Tensor],
+        at_point: Callable[[], Tensor] | None,
         device: torch.device,
         eps: float,
         step: int,
+        weights: Iterable[Tensor],
     ) -> None:
         self._estimator = estimator
         self._device = device
@@ -69,10 +83,23 @@ class _Differences:
         self.noisy = False
         detector = _AutocastDetector(device)
         if not estimator.central:
+            assert at_point is not None
             with nullcontext() if estimator.mu else detector:
                 self._base = self._evaluate(at_point)[0]
         root = eps ** (1 / 3 if estimator.central else 1 / 2)
         self.mu = estimator.mu or (_MU_IN_16_BITS if detector.found or eps > 1e-4 else root)
+        if step % _STEPS_BETWEEN_CHECKS == 1:
+            self._warn_of_lost_probes(weights, eps)
+
+    def _warn_of_lost_probes(self, weights: Iterable[Tensor], eps: float) -> None:
+        peak = max(abs(float(end)) for each in weights for end in each.aminmax())
+        if peak * eps > 4 * self.mu:
+            warnings.warn(
+                f"a probe of mu={self.mu:.3g} is lost to rounding in the largest weights, which "
+                f"then stall; use a mu of {10 ** math.ceil(math.log10(peak * eps / 4)):g} or more, "
+                "a wider dtype, or smaller weights",
+                stacklevel=2,
+            )
 
     def _evaluate(self, function: Callable[[], Tensor]) -> tuple[Tensor, _rng.Replay | None]:
         """The values; and, if the function is noisy, the random state that they started from."""
@@ -93,7 +120,9 @@ class _Differences:
         if self._estimator.central:
             rises = (ahead - shifted(-self.mu)) / 2
         else:  # a function that draws nothing needs its value at the point only once
-            rises = ahead - (shifted(0.0) if self.noisy else self._base)
+            if self.noisy or not self._base.isfinite():
+                self._base = shifted(0.0)
+            rises = ahead - self._base
         if self._checks_repetition:
             self._checks_repetition = False
             if before is not None:
@@ -130,7 +159,11 @@ class Estimator(ABC):
             step then returns the mean of its first two values, and never evaluates ``H(x)``.
         batch: evaluate up to this many points per call. The closure then takes a dict from each
             parameter to a stack of its values, and returns one loss per point.
-        module: the model, so that the probes do not count in its BatchNorm statistics.
+        module: the model, so that the probes do not count in its BatchNorm statistics. By
+            default it is the optimizer's ``model``.
+        skip_failures: leave out a direction whose value is not finite, in place of raising. The
+            optimizer counts those in ``stats.failed_directions``. A step in which all fail moves
+            as one without a gradient does, and twenty such steps in a row raise.
     """
 
     mu: float | None = None
@@ -138,6 +171,7 @@ class Estimator(ABC):
     central: bool = False
     batch: int | None = None
     module: nn.Module | None = field(default=None, repr=False, compare=False)
+    skip_failures: bool = False
 
     def __post_init__(self) -> None:
         if self.mu is not None and not 0 < self.mu < math.inf:
@@ -153,6 +187,10 @@ class Estimator(ABC):
     def _combine(self, total: Tensor, count: int) -> Tensor:
         """The estimate, from ``Σ slope_j · φ_j`` over ``count`` directions."""
 
+    def _inward(self, directions: Tensor, point: Tensor, mu: float, project: _Projection) -> Tensor:
+        """The directions to use within bounds. A random one is simply cut off there."""
+        return directions
+
     def estimate(
         self,
         function: Callable[[Tensor], Tensor],
@@ -167,15 +205,27 @@ class Estimator(ABC):
         ``step`` and ``rank`` select the random directions. ``eps`` is the precision that the
         function works in, if that is coarser than the point's.
         """
-        eps = eps or torch.finfo(point.dtype).eps
+        return self._estimate(function, point, step, rank, eps or torch.finfo(point.dtype).eps)[0]
+
+    def _estimate(
+        self,
+        function: Callable[[Tensor], Tensor],
+        point: Tensor,
+        step: int,
+        rank: int,
+        eps: float,
+        project: _Projection | None = None,
+    ) -> _Estimate:
+        point = point if project is None else project(point.clone())
         total = torch.zeros_like(point)
-        count = 0
+        count = failed = 0
 
         def shifted(directions: Tensor, length: float) -> Tensor:
-            return function(point + length * directions)
+            points = point + length * directions
+            return function(points if project is None else project(points))
 
         with _Differences(
-            self, lambda: function(point[None]), point.device, eps, step
+            self, lambda: function(point[None]), point.device, eps, step, [point]
         ) as differences:
             rows = self.batch or (1 if differences.noisy else max(1, _CHUNK_VALUES // len(point)))
             for rest in self._directions(point, rows, step, rank):
@@ -184,10 +234,15 @@ class Estimator(ABC):
                     # back; and central differences learn only from their first pair if it is noisy.
                     alone = not self.batch and (differences.noisy or (self.central and not count))
                     directions, rest = rest.tensor_split([1 if alone else len(rest)])
+                    if project is not None:
+                        directions = self._inward(directions, point, differences.mu, project)
                     rises = differences.rises(partial(shifted, directions))
+                    if self.skip_failures:
+                        failed += int((~rises.isfinite()).sum())
+                        rises = rises.nan_to_num(0, 0, 0)
                     total.addmv_(directions.T, rises.to(point), alpha=1 / differences.mu)
                     count += len(directions)
-        return self._combine(total, count)
+        return _Estimate(self._combine(total, max(count - failed, 1)), count - failed, failed)
 
 
 @dataclass(frozen=True)
@@ -241,13 +296,13 @@ class Gaussian(Estimator):
         step: int,
         rank: int,
         eps: float,
-    ) -> None:
+    ) -> int:
         """For a large model, where no whole direction is ever held: each is drawn again at need.
 
         That is MeZO's idea (Malladi and others, 2023).
 
         ``pieces`` pairs each piece of the weights with a copy of it. The weights are restored from
-        the copies, which then become the estimate.
+        the copies, which then become the estimate. Returns the number of directions that failed.
         """
         device = pieces[0][1].device
 
@@ -261,14 +316,17 @@ class Gaussian(Estimator):
                 live.copy_(torch.add(copy, part, alpha=length, out=part))
             return function()
 
-        with _Differences(self, function, device, eps, step) as differences:
+        weights = (copy for _, copy in pieces)
+        with _Differences(self, function, device, eps, step, weights) as differences:
             rises = [float(differences.rises(partial(shifted, j))) for j in range(self.samples)]
+        finite = {number: rise for number, rise in enumerate(rises) if math.isfinite(rise)}
         for live, copy in pieces:
             live.copy_(copy)
             copy.zero_()
-        for number, rise in enumerate(rises):
+        for number, rise in finite.items():
             for _, total, part in direction(number):
-                total.add_(part, alpha=rise / differences.mu / self.samples)
+                total.add_(part, alpha=rise / differences.mu / len(finite))
+        return self.samples - len(finite)
 
 
 @dataclass(frozen=True)
@@ -281,3 +339,8 @@ class Coordinate(Estimator):
 
     def _combine(self, total: Tensor, count: int) -> Tensor:
         return total
+
+    def _inward(self, directions: Tensor, point: Tensor, mu: float, project: _Projection) -> Tensor:
+        """At its upper bound, a weight can be probed only downwards."""
+        ahead = point + mu * directions
+        return torch.where(project(ahead.clone()) < ahead, -directions, directions)

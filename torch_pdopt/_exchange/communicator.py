@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch_pdopt._device import DeferredChecks
 from torch_pdopt._profiling import span
@@ -21,6 +21,8 @@ class Stats:
 
     Over NCCL only the GPU waits for a transfer, and that time is not counted.
     """
+    failed_directions: int = field(default=0, repr=False)
+    """Those that ``skip_failures=True`` has left out, in this process."""
 
 
 class Communicator:

@@ -47,7 +47,7 @@ class ProxPDA(GraphOptimizer):
         super().__init__(params, {"beta": beta}, PAPER_FORM, **options)
 
     def _check_group(self, group: dict[str, Any]) -> None:
-        if self._estimator is not None:
+        if self._prober is not None:
             raise ValueError("an exact solve needs true gradients; use ZONEM with an estimator")
         super()._check_group(group)
 

@@ -1,5 +1,6 @@
 """ZONE-M: zeroth-order non-convex optimisation over a mesh network."""
 
+from dataclasses import replace
 from typing import Any, Literal, Self, Unpack
 
 from torch import nn
@@ -13,7 +14,7 @@ from torch_pdopt._core.overlapped.coefficients import (
 )
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.settings import Schedule, Settings
-from torch_pdopt.estimators import Gaussian
+from torch_pdopt.estimators import Estimator, Gaussian
 
 
 class ZONEM(GraphOptimizer):
@@ -23,14 +24,14 @@ class ZONEM(GraphOptimizer):
     called under ``no_grad``, at least ``samples + 1`` times, and must keep to one mini-batch.
 
     Args:
-        mu, samples, seed, module: see ``estimators.Gaussian``. For central, coordinate-wise or
-            batched differences pass ``estimator=`` instead.
+        mu, samples, seed, module, skip_failures: see ``estimators.Gaussian``. For central,
+            coordinate-wise or batched differences pass ``estimator=`` instead.
 
     The other arguments are those of ``ProxGPDA``.
 
     Example::
 
-        optimizer = ZONEM(model.parameters(), lr=0.1, samples=64, module=model)
+        optimizer = ZONEM(model.parameters(), lr=0.1, samples=64, model=model)
         optimizer.step(lambda: loss_fn(model(inputs), targets))
 
     Reference: chapter 5 of the thesis cited in ``docs/papers.md``.
@@ -45,6 +46,7 @@ class ZONEM(GraphOptimizer):
         *,
         seed: int = 0,
         module: nn.Module | None = None,
+        skip_failures: bool = False,
         weight_decay: float = 0.0,
         mixing: float = 1.0,
         dual: float = 1.0,
@@ -55,6 +57,7 @@ class ZONEM(GraphOptimizer):
         **options: Unpack[GraphOptions],
     ) -> None:
         gaussian: Any = {"mu": mu, "samples": samples, "seed": seed, "module": module}
+        gaussian["skip_failures"] = skip_failures
         defaults = {
             "lr": lr,
             "weight_decay": weight_decay,
@@ -78,6 +81,7 @@ class ZONEM(GraphOptimizer):
         *,
         seed: int = 0,
         module: nn.Module | None = None,
+        skip_failures: bool = False,
         **options: Unpack[GraphOptions],
     ) -> Self:
         """The thesis's Algorithm 7. With incidence matrix ``A`` and the estimate ``G``::
@@ -87,15 +91,25 @@ class ZONEM(GraphOptimizer):
 
         ``rho`` may be an increasing function of the step (from 1).
         """
-        gaussian = {"mu": mu, "samples": samples, "seed": seed, "module": module}
+        gaussian: Any = {"mu": mu, "samples": samples, "seed": seed, "module": module}
+        gaussian["skip_failures"] = skip_failures
         form = Form(_from_paper, from_paper=True, ascends_first=False)
         return cls._from_paper(params, {"rho": rho}, form, {**gaussian, **options})
 
     def _configure(  # type: ignore[override]
-        self, mu: float | None, samples: int, seed: int, module: nn.Module | None, **options: Any
+        self,
+        mu: float | None,
+        samples: int,
+        seed: int,
+        module: nn.Module | None,
+        skip_failures: bool,
+        estimator: Estimator | None = None,
+        **options: Any,
     ) -> None:
-        super()._configure(**options)
-        self._estimator = self._estimator or Gaussian(mu, samples, seed=seed, module=module)
+        estimator = estimator or Gaussian(mu, samples, seed=seed, module=module)
+        if skip_failures:
+            estimator = replace(estimator, skip_failures=True)
+        super()._configure(estimator=estimator, **options)
 
 
 def _from_paper(settings: Settings) -> Coefficients:

@@ -1,5 +1,6 @@
 """ZONE-S: zeroth-order non-convex optimisation over a star network."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 from torch import Tensor, nn
@@ -7,6 +8,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_pdopt import theory
 from torch_pdopt._core.gradients.objective import Closure, Objective
+from torch_pdopt._core.gradients.probing import Prober
 from torch_pdopt._core.settings import Schedule, Settings
 from torch_pdopt._core.star.optimizer import PerAgent, Pick, StarOptions
 from torch_pdopt.estimators import Estimator, Gaussian
@@ -23,7 +25,7 @@ class ZONES(NESTTG):
         lr: ``β``. By default it follows from ``lipschitz`` by ``theory.zone_s_parameters``.
         rho: in place of ``lr``, every rank's penalty, so that ``β = 1/(N·rho)``. It may be a
             function of the step (from 1), such as ``math.sqrt``.
-        mu, samples, module: see ``estimators.Gaussian``, which also takes ``seed``.
+        mu, samples, module, skip_failures: see ``estimators.Gaussian``, which also takes ``seed``.
         estimator: in place of those.
 
     The other arguments are those of ``NESTTG``.
@@ -46,6 +48,7 @@ class ZONES(NESTTG):
         samples: int = 16,
         module: nn.Module | None = None,
         estimator: Estimator | None = None,
+        skip_failures: bool = False,
         **options: Unpack[StarOptions],
     ) -> None:
         self._rho = rho
@@ -53,13 +56,23 @@ class ZONES(NESTTG):
         if rho is not None:
             lr = 1.0  # a factor on 1/(N·rho), for schedulers to act on
         own: Any = {"estimator": estimator, "mu": mu, "samples": samples, "module": module}
+        own["skip_failures"] = skip_failures
         super().__init__(params, lr, lipschitz, alpha, pick, seed, prox, **own, **options)
 
     def _configure(  # type: ignore[override]
-        self, estimator: Estimator | None, mu: Any, samples: int, module: Any, **options: Any
+        self,
+        estimator: Estimator | None,
+        mu: Any,
+        samples: int,
+        module: Any,
+        skip_failures: bool,
+        **options: Any,
     ) -> None:
         super()._configure(**options)
-        self._estimator = estimator or Gaussian(mu, samples, seed=self._seed, module=module)
+        estimator = estimator or Gaussian(mu, samples, seed=self._seed, module=module)
+        if skip_failures:
+            estimator = replace(estimator, skip_failures=True)
+        self._prober = Prober(estimator, self._model, self.stats)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         if (
@@ -82,7 +95,8 @@ class ZONES(NESTTG):
 
     def _gradient_into(self, flats: list[Tensor], closure: Closure) -> Any:
         with Objective(self._buckets, closure) as objective:
-            gradient = objective.estimate(self._estimator, self._transport.rank, self._steps + 1)
+            rank = self._transport.rank
+            gradient = self._prober.gradient(objective, self.param_groups, rank, self._steps + 1)
         for flat, part in zip(flats, objective.split(gradient), strict=True):
             flat.copy_(part)
         return objective.first_loss

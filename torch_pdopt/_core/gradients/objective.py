@@ -3,18 +3,19 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, Self, TypeGuard
 
 import torch
 from torch import Tensor
 
 from torch_pdopt import _rng
 from torch_pdopt._core.gradients.finite import NotFiniteError, is_finite
-from torch_pdopt._core.proximal import apply_prox
+from torch_pdopt._core.proximal import apply_prox, is_elementwise
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._flat import Gradients
 from torch_pdopt._host import pieces
 from torch_pdopt.estimators import Estimator, Gaussian
+from torch_pdopt.prox import Box, NonNegative, Prox
 from torch_pdopt.solvers import Solver, Subproblem
 
 Closure = Callable[..., Any]
@@ -27,13 +28,29 @@ def require_closure(closure: Closure | None, method: str) -> Closure:
     return closure
 
 
-def finite_value(value: Any) -> float:
+def require_trainable(buckets: list[Bucket]) -> None:
+    if not buckets:
+        raise ValueError(
+            "no parameter has requires_grad=True, which marks those to train even where no "
+            "gradient is taken; call requires_grad_() on them"
+        )
+
+
+def as_number(value: Any) -> float:
     if value is None:
         raise TypeError("the closure returned None; it must return the loss")
-    number = float(value.detach() if isinstance(value, Tensor) else value)
+    return float(value.detach() if isinstance(value, Tensor) else value)
+
+
+def finite_value(value: Any, remedy: str = "") -> float:
+    number = as_number(value)
     if not math.isfinite(number):
-        raise NotFiniteError(f"the closure returned a non-finite value, {number}")
+        raise NotFiniteError(f"the closure returned a non-finite value, {number}{remedy}")
     return number
+
+
+def is_bounds(prox: Any) -> TypeGuard[Prox]:
+    return isinstance(prox, Box | NonNegative)
 
 
 def closure_gradients(buckets: list[Bucket], out: list[Tensor] | None = None) -> list[Tensor]:
@@ -50,6 +67,7 @@ class Objective:
     """A context in which the parameters may be moved about. It puts them back from a copy."""
 
     def __init__(self, buckets: list[Bucket], closure: Closure) -> None:
+        require_trainable(buckets)
         self._buckets = buckets
         self._closure = closure
         dtype = functools.reduce(torch.promote_types, (bucket.dtype for bucket in buckets))
@@ -59,7 +77,7 @@ class Objective:
             fits = (part.dtype, part.device) == (bucket.dtype, bucket.device)
             part.copy_(bucket.read(part if fits else None))
         self._losses: list[Any] = []  # the first two
-        self._is_central = False
+        self._estimator: Estimator | None = None
         self._is_restored = False
         self._random_state = _rng.Replay(self.start.device)
 
@@ -73,7 +91,8 @@ class Objective:
     @property
     def first_loss(self) -> Any:
         """The loss at the start. Central differences know it only from their first pair."""
-        return sum(self._losses) / 2 if self._is_central else next(iter(self._losses), None)
+        is_central = self._estimator is not None and self._estimator.central
+        return sum(self._losses) / 2 if is_central else next(iter(self._losses), None)
 
     def join(self, flats: list[Tensor]) -> Tensor:
         return torch.cat([flat.to(self._buckets[0].device) for flat in flats])
@@ -93,7 +112,14 @@ class Objective:
     def _record(self, loss: Any) -> float:
         if len(self._losses) < 2:
             self._losses.append(loss)
-        return finite_value(loss)
+        return self._checked(loss)
+
+    def _checked(self, loss: Any) -> float:
+        if self._estimator is None:
+            return finite_value(loss)
+        if self._estimator.skip_failures:
+            return as_number(loss)
+        return finite_value(loss, "; to leave such directions out, pass skip_failures=True")
 
     def loss_and_gradient(self, vector: Tensor) -> tuple[float, Tensor]:
         self._move_to(vector.detach())
@@ -125,20 +151,37 @@ class Objective:
                 f"a batched closure must return one value for each of the {len(points)} points, "
                 f"got shape {tuple(values.shape)}"
             )
-        finite_value(values.abs().max())
+        self._checked(values.abs().max())
         self._record(values[0])
         return values.cpu().double()  # MPS has no float64
 
-    def estimate(self, estimator: Estimator, rank: int, step: int) -> Tensor:
-        """The gradient from values alone. Runs under the caller's ``no_grad``."""
+    def estimate(
+        self, estimator: Estimator, rank: int, step: int, proxes: list[Any]
+    ) -> tuple[Tensor, int, int]:
+        """The gradient from values alone, and how many directions were used and failed.
+
+        It runs under the caller's ``no_grad``. ``proxes`` are those of the groups.
+        """
         values = self._values if estimator.batch is None else self._batched_values
         eps = max(torch.finfo(bucket.params[0].dtype).eps for bucket in self._buckets)
-        self._is_central = estimator.central
+        self._estimator = estimator
+        if any(map(is_bounds, proxes)):
+            project = functools.partial(self._project, proxes)
+            return estimator._estimate(values, self.start, step, rank, eps, project)
         if not (isinstance(estimator, Gaussian) and estimator._works_in_place(len(self.start))):
-            return estimator.estimate(values, self.start, step=step, rank=rank, eps=eps)
-        estimator._estimate_in_place(self._value, self._pieces(), step, rank, eps)
+            return estimator._estimate(values, self.start, step, rank, eps)
+        failed = estimator._estimate_in_place(self._value, self._pieces(), step, rank, eps)
         self._is_restored = True
-        return self.start
+        return self.start, estimator.samples - failed, failed
+
+    def _project(self, proxes: list[Any], points: Tensor) -> Tensor:
+        parts = points.split_with_sizes([bucket.numel for bucket in self._buckets], dim=-1)
+        for bucket, part in zip(self._buckets, parts, strict=True):
+            prox = proxes[bucket.group]
+            if is_bounds(prox):
+                for view in [part] if is_elementwise(prox) else bucket.views(part):
+                    prox.apply_(view, 0.0)
+        return points
 
     def _pieces(self) -> list[tuple[Tensor, Tensor]]:
         """Each piece of each parameter, with that piece of ``start``."""

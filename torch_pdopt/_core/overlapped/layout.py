@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_pdopt import _device
 from torch_pdopt._core.base.optimizer import DecentralizedOptimizer
 from torch_pdopt._core.gradients.preconditioner import Preconditioner, Preconditioning
+from torch_pdopt._core.gradients.probing import Prober
 from torch_pdopt._core.overlapped import features
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
 from torch_pdopt._core.overlapped.round_plan import RoundPlan
@@ -22,7 +23,6 @@ from torch_pdopt._exchange.edges import PairMean
 from torch_pdopt._exchange.overlapped import OverlappedExchange
 from torch_pdopt._flat import Packing
 from torch_pdopt.compress import Compressor, Quantize
-from torch_pdopt.estimators import Estimator
 from torch_pdopt.topology import Topology
 
 
@@ -36,7 +36,7 @@ class ChanneledOptimizer(DecentralizedOptimizer):
     _one_peer: bool
     _overlap: bool
     _compressor: Compressor | None
-    _estimator: Estimator | None
+    _prober: Prober | None
     _exchange: OverlappedExchange
     _round_plan: RoundPlan | None = None
 
@@ -75,7 +75,7 @@ class ChanneledOptimizer(DecentralizedOptimizer):
         for params in self._split_by_kind(self._trainable):
             is_preconditioned = any(Preconditioning.of(self._group_with(params[0])))
             # An estimator's directions follow the order of the parameters.
-            stacked = is_preconditioned and self._estimator is None
+            stacked = is_preconditioned and self._prober is None
             limit = _device.block_size(params[0].device)
             arrangement.append((params, Packing(limit, cut=not self._compiled, stacked=stacked)))
         return arrangement

@@ -18,6 +18,7 @@ from torch_pdopt._core.checks import inspection
 from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure
 from torch_pdopt._core.gradients.preconditioner import Preconditioning
+from torch_pdopt._core.gradients.probing import Prober
 from torch_pdopt._core.overlapped import edge_weights, features, outages, stability
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, scaled_for_rounds
 from torch_pdopt._core.overlapped.layout import ChanneledOptimizer
@@ -166,10 +167,6 @@ class GraphOptimizer(ChanneledOptimizer):
         overlap: bool | None = None,
         rounds: int | str | None = None,
     ) -> None:
-        if not isinstance(estimator, Estimator | None):
-            raise TypeError(
-                f"estimator must be an estimators.Estimator instance, got {estimator!r}"
-            )
         from_paper = self._form.from_paper
         if from_paper:
             self._method += ".from_paper"
@@ -177,7 +174,7 @@ class GraphOptimizer(ChanneledOptimizer):
         self._one_peer = bool(one_peer)
         self._compiled = bool(compile)
         self._compressor = require_compressor(compressor)
-        self._estimator = estimator
+        self._prober = None if estimator is None else Prober(estimator, self._model, self.stats)
         self._takes_shards = self._is_plain_rule and estimator is None
         rank = self._transport.rank
         self._weights = edge_weights.at_rank(self._topology, rank, self._one_peer, from_paper)
@@ -442,11 +439,13 @@ class GraphOptimizer(ChanneledOptimizer):
         self, closure: Closure | None, coefficients: list[Coefficients]
     ) -> tuple[Any, list[Gradients]]:
         """The loss, and each bucket's gradients."""
-        if self._estimator is not None:
+        if self._prober is not None:
             closure = require_closure(closure, self._method)
             rank = self._transport.rank
             with Objective(self._buckets, closure) as objective:
-                gradient = objective.estimate(self._estimator, rank, self._steps + 1)
+                gradient = self._prober.gradient(
+                    objective, self.param_groups, rank, self._steps + 1
+                )
             return objective.first_loss, objective.as_gradients(gradient)
         with torch.enable_grad():
             loss = None if closure is None else closure()
