@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch_pdopt.recipes import _example
 from torch_pdopt.recipes._command import positive, positive_number
 
 import torch_pdopt as pdopt
+from torch_pdopt.recipes import _example
 
 STEPS = 200
 LARGEST = 7

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch_pdopt.recipes import _example
 from torch_pdopt.recipes._command import non_negative_number
 
 import torch_pdopt as pdopt
+from torch_pdopt.recipes import _example
 
 HIDDEN = 64
 STEPS = 500

@@ -56,6 +56,7 @@ CLAIMS = {
             "assert optimizer.stats.bytes_sent and loss_fn(model(points), labels) < 0.2",
         ],
     ),
+    "zone": (2, ["assert losses[-1] < 0.8 * losses[0]"] * 2),
     "research": (1, [SAME_AS_THE_RECIPE]),
     "architecture": (4, [SAME_AS_THE_LIBRARY]),
     "porting": (

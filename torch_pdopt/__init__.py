@@ -34,6 +34,7 @@ from torch_pdopt.optimizers.pd_adam import PDAdam
 from torch_pdopt.optimizers.pprox_pda import PProxPDA
 from torch_pdopt.optimizers.prox_gpda import ProxGPDA
 from torch_pdopt.optimizers.prox_pda import ProxPDA
+from torch_pdopt.optimizers.scalar_zone import ScalarZONE
 from torch_pdopt.optimizers.sppdm import SPPDM
 from torch_pdopt.optimizers.zone_m import ZONEM
 from torch_pdopt.optimizers.zone_s import ZONES
@@ -58,6 +59,7 @@ __all__ = [
     "ProxGPDA",
     "ProxPDA",
     "RandomIterate",
+    "ScalarZONE",
     "agents",
     "baselines",
     "compress",

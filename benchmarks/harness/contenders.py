@@ -10,7 +10,6 @@ import torch
 from torch import Tensor, nn
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 from torch.nn.parallel import DistributedDataParallel
-from torch_pdopt.recipes import cifar
 from torch_pdopt.recipes._training import optimizers
 from torch_pdopt.recipes._training.all_reduce import replicated
 from torch_pdopt.recipes._training.resolve import resolve
@@ -18,6 +17,7 @@ from torch_pdopt.recipes._training.resolve import resolve
 import torch_pdopt as pdopt
 from harness.accuracy_rows import TABLES
 from torch_pdopt.compress import Quantize, TopK
+from torch_pdopt.recipes import cifar
 
 SETTINGS: dict[str, Any] = {"lr": 0.05, "momentum": 0.9}
 

@@ -6,8 +6,9 @@ Our own choices at ``--paper-size``: each method takes 750 steps with batches of
 
 import argparse
 
-from torch_pdopt.recipes import mnist
 from torch_pdopt.recipes._experiments.harness import Result, train
+
+from torch_pdopt.recipes import mnist
 
 SHARED = "--batch-size 128 --schedule constant --eval-samples 2000"
 METHODS = {

@@ -2,8 +2,9 @@
 
 import argparse
 
-from torch_pdopt.recipes import cifar
 from torch_pdopt.recipes._experiments.harness import Result, train
+
+from torch_pdopt.recipes import cifar
 
 
 def run(args: argparse.Namespace) -> Result:

@@ -86,7 +86,7 @@ def training_parser(name: str, description: str | None) -> argparse.ArgumentPars
     )
     add("--compressor", metavar="NAME[:VALUE]", help=optimizers.COMPRESSOR_EXAMPLES)
     add("--mu", type=positive_number, help="zone: the length of a finite difference")
-    add("--samples", type=positive, help="zone: directions per step; by default 16")
+    add("--samples", type=positive, help="zone: directions per step")
     add("--step-in-backward", action="store_true", help="pairwise: exchange during backward")
     add("--compile", action="store_true", help="torch.compile the optimizer's update")
     add("--timeout", type=float, metavar="SECONDS", help="how long to wait for a neighbour")

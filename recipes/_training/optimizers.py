@@ -45,6 +45,7 @@ _DECENTRALISED: dict[str, Callable[..., torch.optim.Optimizer]] = {
     "pd-adam": pdopt.PDAdam,
     "zone-m": pdopt.ZONEM,
     "zone-s": pdopt.ZONES,
+    "scalar-zone": pdopt.ScalarZONE,
     "nestt-g": pdopt.NESTTG,
     "dsgd": baselines.DSGD,
     "d2": baselines.D2,
@@ -54,7 +55,7 @@ ALL_REDUCE = tuple(
     hook + method for hook in ("ddp", "fp16", "powersgd", "quantized") for method in ("", "-adamw")
 )
 _WITH_OUR_HOOK = ("quantized", "quantized-adamw")
-FROM_VALUES = ("zone-m", "zone-s")
+FROM_VALUES = ("zone-m", "zone-s", "scalar-zone")
 WITH_CLOSURE = (*FROM_VALUES, "nestt-g")
 NAMES = [*_DECENTRALISED, *ALL_REDUCE]
 
@@ -122,6 +123,8 @@ def _keywords(optimizer: str) -> Collection[str]:
         return own_method.keywords(optimizer)
     if optimizer == "zone-s":
         return "mu", "samples", "seed", "module", "timeout"
+    if optimizer == "scalar-zone":
+        return "mu", "samples", "seed", "weight_decay", "timeout"
     if optimizer == "nestt-g":
         return "seed", "timeout"
     is_pairwise = optimizer.startswith("pairwise")

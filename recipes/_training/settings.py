@@ -24,6 +24,7 @@ _STEP_FIRST = {"overlap": False}  # The mixing then follows from the graph.
 _ADAM = {"lr": 0.002}
 _TUNED_ADAM = {"lr": 0.002, "weight_decay": 0.01}
 _ESTIMATE = {"mu": 0.001, "samples": 16}
+_SCALAR_ZONE_ON_A_LARGE_MODEL = {"lr": 2e-6, "samples": 1}
 _CENTERED = {"centering": 0.95}
 _SHAPED_MORE = {"centering": 0.98, "deflation": 16}
 _TUNED_DDP_ON_CIFAR = {"lr": 0.8, "bias_lr_factor": 0.05, **_SHAPED_MORE}
@@ -38,6 +39,7 @@ _MNIST = {
     "pd-adam": Row(_ADAM, _TUNED_ADAM),
     "zone-m": Row({"lr": 0.01, "dual": 0.1, "hidden": [16], **_STEP_FIRST, **_ESTIMATE}, {}),
     "zone-s": Row({"lr": 0.002, "hidden": [16], **_ESTIMATE, "samples": 32}, {}),
+    "scalar-zone": Row({"lr": 0.01, "hidden": [16], **_ESTIMATE}),
     "nestt-g": Row({"lr": 0.05}),
     "pairwise-sgd": Row({}, {"lr": 0.1}),
     "pairwise-adamw": Row(_ADAM, _TUNED_ADAM),
@@ -54,6 +56,7 @@ _CIFAR = {
     "pd-adam": Row({"dual": 0.005, **_ADAM, **_CENTERED}),
     "zone-m": Row({"lr": 0.05, "dual": 0.1, "model": "small", **_STEP_FIRST, **_ESTIMATE}),
     "zone-s": Row({"lr": 0.005, "model": "small", **_ESTIMATE, "samples": 32}),
+    "scalar-zone": Row({"lr": 0.01, "model": "small", **_ESTIMATE}),
     "nestt-g": Row({"lr": 0.05}),
     "pairwise-sgd": Row({}, {"lr": 0.3, "dual": 0.02, "deflation": 16}),
     "pairwise-adamw": Row(_ADAM),
@@ -72,6 +75,7 @@ _LANGUAGE = {
     "pprox-pda": Row({**_SGD_ON_TEXT, "lr": 0.5, "dual": 0.02}),
     "zone-m": Row({**_SGD_ON_TEXT, "lr": 0.1, "dual": 0.1, **_STEP_FIRST, **_ESTIMATE}),
     "zone-s": Row({"lr": 0.01, **_ESTIMATE}),
+    "scalar-zone": Row({"lr": 0.05, "weight_decay": 0.0, **_ESTIMATE}),
     "nestt-g": Row({"lr": 0.3}),
     "pairwise-sgd": Row(_SGD_ON_TEXT),
     "pairwise-adamw": Row({}, {"lr": 0.006, "deflation": 8}),
@@ -114,6 +118,8 @@ def default(args: argparse.Namespace) -> Flags:
         flags["norm"] = "group"
     if _is_fine_tuning(args):  # A rate for a new model would undo what this one has learnt.
         flags["lr"] = 1e-4 if is_adam(args.optimizer) else flags.get("lr", 0.2) / 200
+    if _is_fine_tuning(args) and args.optimizer == "scalar-zone":
+        flags |= _SCALAR_ZONE_ON_A_LARGE_MODEL
     return flags
 
 

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from torch_pdopt.recipes import reproduce
 from torch_pdopt.recipes._training.report import read_metrics
 
 from torch_pdopt._core.overlapped import rules
+from torch_pdopt.recipes import reproduce
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox")]
 

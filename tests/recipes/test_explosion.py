@@ -8,10 +8,10 @@ import pytest
 import torch
 from support.datasets import complaint, last
 from support.launch import processes
-from torch_pdopt.recipes import cifar, mnist
 from torch_pdopt.recipes._training import loop, optimizers, resolve
 
 import torch_pdopt as pdopt
+from torch_pdopt.recipes import cifar, mnist
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox", "idx")]
 FLAGS = "--hidden 8 --batch-size 8 --steps 400 --eval-every 400"

@@ -8,6 +8,7 @@ import pytest
 from PIL import Image
 from support.datasets import complaint, last
 from support.launch import ROOT, torchrun
+
 from torch_pdopt.recipes import black_box, mnist, prune
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox")]

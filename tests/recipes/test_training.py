@@ -21,12 +21,12 @@ from support.launch import (
     torchrun,
     torchrun_job,
 )
-from torch_pdopt.recipes import check, cifar, language, mnist, plot, quickstart, reproduce
 from torch_pdopt.recipes._training.report import read_metrics
 from torch_pdopt.recipes._training.schedule import Schedule
 from torchvision import datasets
 
 import torch_pdopt as pdopt
+from torch_pdopt.recipes import check, cifar, language, mnist, plot, quickstart, reproduce
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox")]
 

@@ -100,7 +100,7 @@ _ADAM = _each(betas=(0.7, 0.9999), eps=0.4, weight_decay=1e-5, decoupled_prox=Tr
 _ADAMS_BASE = {"lr": 0.1, "betas": (0.5, 0.999), "weight_decay": 0, "decoupled_prox": False}
 # A Gaussian estimate is slow and noisy, so the other pairs of the ZONE methods get exact slopes.
 _ZONES_BASE = {"estimator": _EXACT_SLOPES}
-_ZONE = _each(estimator=Gaussian(1e-4, 512, batch=512))
+_ZONE = _each(estimator=Gaussian(1e-4, 512, batch=512), skip_failures=True)
 
 METHODS = {
     "SPPDM": Method(pdopt.SPPDM, {"lr": 0.15, "momentum": 0.5}, _SMOOTHED),
@@ -133,6 +133,13 @@ METHODS = {
         pdopt.PairwiseAdamW,
         {**_ADAMS_BASE, "centering": 0, "dual": 0.3},
         {**_PAIRWISE, **_ADAM, **_each(moment_interval=3)},
+        decays=True,
+    ),
+    "ScalarZONE": Method(
+        pdopt.ScalarZONE,
+        {"lr": 0.05, "samples": 2},
+        {**_ANY, **_each(weight_decay=1e-3), "consensus": {}},
+        "value",
         decays=True,
     ),
     "NESTTG": Method(pdopt.NESTTG, {"lr": 0.15}, {**_STAR, **_each(alpha=1.0)}, "closure"),

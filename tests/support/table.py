@@ -25,7 +25,7 @@ class Entry:
     factory: object
     settings: dict = field(default_factory=dict)
     oracle: str = "gradient"  # or "closure", or "value"
-    network: str = "graph"  # or "star", or "none"
+    network: str = "graph"  # or "star", or "all", or "none"
 
     def __call__(self, params, **options):
         return self.factory(list(params), **{**self.settings, **options})
@@ -79,6 +79,7 @@ TABLE = {
     "NESTTG": Entry(pdopt.NESTTG, {"lr": 0.1}, "closure", "star"),
     "NESTTE": Entry(pdopt.NESTTE, {"lr": 0.2, "solver": LBFGS(max_iter=2)}, "closure", "star"),
     "ZONES": Entry(pdopt.ZONES, {"lr": 0.008, "samples": 12}, "value", "star"),
+    "ScalarZONE": Entry(pdopt.ScalarZONE, {"lr": 0.03, "samples": 4}, "value", "all"),
     "ConstrainedPDA": Entry(constrained, network="none"),
 }
 

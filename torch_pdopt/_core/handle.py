@@ -40,6 +40,10 @@ class OptimizerHandle:
         return list(map(cls, DecentralizedOptimizer._live))
 
     @property
+    def has_identical_ranks(self) -> bool:
+        return self.optimizer._has_identical_ranks
+
+    @property
     def job(self) -> Job:
         return self.optimizer._job
 

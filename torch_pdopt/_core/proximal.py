@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_pdopt import _device
-from torch_pdopt._flat import FlatLayout
+from torch_pdopt._flat import FlatLayout, FlatParameters
 from torch_pdopt.prox import Prox, ProxFunction
 
 
@@ -32,12 +32,31 @@ def apply_prox(
     for layout, flat in zip(layouts, flats, strict=True):
         size = _device.block_size(flat.device)
         for part in flat.split(size) if is_elementwise(prox) else layout.views(flat):
-            if isinstance(prox, Prox):
-                prox.apply_(part, step_size)
-                continue
-            result = prox(part, step_size)
-            if not isinstance(result, Tensor) or result.shape != part.shape:
-                raise ValueError(
-                    f"prox must return a tensor of its input's shape {tuple(part.shape)}"
-                )
-            part.copy_(result)
+            _apply_to(prox, part, step_size)
+
+
+def apply_prox_to_parameters(
+    prox: ProxFunction | None, buckets: Sequence[FlatParameters], step_size: float
+) -> None:
+    """The same on the parameters' own values. Only an operator on the group needs a copy."""
+    if prox is None:
+        return
+    if isinstance(prox, Prox) and prox.scope == "group":
+        flats = [bucket.read() if bucket.master is None else bucket.master for bucket in buckets]
+        apply_prox(prox, buckets, flats, step_size)
+        for bucket, flat in zip(buckets, flats, strict=True):
+            bucket.write(flat)
+        return
+    for bucket in buckets:
+        for values in bucket.held():
+            _apply_to(prox, values, step_size)
+
+
+def _apply_to(prox: ProxFunction, values: Tensor, step_size: float) -> None:
+    if isinstance(prox, Prox):
+        prox.apply_(values, step_size)
+        return
+    result = prox(values, step_size)
+    if not isinstance(result, Tensor) or result.shape != values.shape:
+        raise ValueError(f"prox must return a tensor of its input's shape {tuple(values.shape)}")
+    values.copy_(result)

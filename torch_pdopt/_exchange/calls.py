@@ -25,11 +25,12 @@ _CALLS = (
     "torch_state_dict()",
     "agents.gather()",
     "agents.average_()",
+    "a step of ScalarZONE",
     "the constructor of Neighbors",
     "a step that compares the ranks' links",
     "a framework's set-up, save, load or evaluation",
 )
-NEIGHBORS, LINKS, FRAMEWORK = _CALLS[-3:]
+STEP, NEIGHBORS, LINKS, FRAMEWORK = _CALLS[-4:]
 _REMEDY = (
     "To avoid a deadlock, all ranks must make that call after equally many steps. Do not put it "
     "under `if rank == 0`, and do not skip step() on a rank's own loss or gradient: to pass over a "

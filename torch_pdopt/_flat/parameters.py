@@ -140,6 +140,12 @@ class FlatParameters(FlatLayout):
         if not self.in_place(block):
             _device.copy_each(self._pieces[block], self._stage(block, "values").places)
 
+    def show_block(self, block: Block, values: Tensor) -> None:
+        """``show`` for one block."""
+        stage = self._stage(block, "values")
+        stage.block.copy_(values)
+        _device.copy_each(self._pieces[block], stage.places)
+
     def add_staged(self, block: Block, name: str, scale: float) -> None:
         """Add a stage to a block that is not ``in_place``, without gathering and scattering it."""
         torch._foreach_add_(self._pieces[block], self._stage(block, name).places, alpha=scale)

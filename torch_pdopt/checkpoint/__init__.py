@@ -240,6 +240,11 @@ def _load(directory: Path, model: nn.Module, handle: Handle, wanted: int | None)
 
 def _why_inexact(selection: State, content: Content, handle: Handle, world_size: int) -> str | None:
     """Why the run cannot continue exactly, if it cannot."""
+    is_of_that_step = all(
+        c.name.startswith(selection.save.prefix) for c in selection.copies.values()
+    )
+    if handle.has_identical_ranks and is_of_that_step and not selection.has_rescues:
+        return None
     if selection.save.world_size != world_size:
         return f"the world size has changed from {selection.save.world_size} to {world_size}"
     lost = [rank for rank in range(world_size) if rank not in selection.copies]

@@ -23,6 +23,7 @@ class PlainHandle:
     """
 
     is_whole = is_replicated = True
+    has_identical_ranks = False  # Only its files can tell.
     local_params: frozenset[Tensor] = frozenset()
     portable_state = ()
 

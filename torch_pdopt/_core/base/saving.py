@@ -28,6 +28,8 @@ class SavingOptimizer(BucketedOptimizer):
     """The buffers whose mean still makes sense on another network. A dual's does not."""
     _kept_settings: tuple[str, ...] = ()
     """Those that a load leaves as the optimizer was built."""
+    _has_identical_ranks: ClassVar[bool] = False
+    """If so, any rank's state resumes a run exactly, on any number of ranks."""
     _copies_state = True
     _averaging = False
     _iterates = Iterates()
@@ -144,6 +146,8 @@ class SavingOptimizer(BucketedOptimizer):
         with collectives.raise_on_all_ranks(self._transport):
             state_dict = torch_format.unwiden(state_dict, self._counterpart)
             state_dict, record, state = self._unpack(state_dict)
+        if self._has_identical_ranks:
+            record = {**record, **self._identity()}
         step, why_inexact = serialization.compare_ranks(self._transport, record, self._network())
         is_exact = not (why_inexact or portable_only)
         falls_back = bool(why_inexact) and not portable_only
