@@ -14,6 +14,7 @@ ONCE_WRONG = [
     ("PairwiseSGD", "links", "delay"),
     ("PairwiseSGD", "prox of one's own", "interval"),
     ("CompressedPD", "deflation", "weight_decay"),
+    ("NESTTG", "prox", "resuming on other ranks"),
     ("NESTTE", "sync_init", "pick"),
 ]
 

@@ -57,7 +57,7 @@ def deep_range(paths: Sequence[Path]) -> Range | None:
             if _is_deep(image):
                 small = image.resize((64, 64), Image.Resampling.NEAREST)
                 samples.append(np.asarray(small, dtype=np.float64))
-    values = np.concatenate([np.ravel(each) for each in samples] or [[]])
+    values = np.array(samples)
     if not np.isfinite(values).any():
         return None
     low, high = np.percentile(values[np.isfinite(values)], [0.1, 99.9]).tolist()

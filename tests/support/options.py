@@ -96,7 +96,11 @@ _STAR = {
         "probabilities": ByRanks(lambda n: [(2 + (r == 0)) / (2 * n + 1) for r in range(n)])
     },
 }
-_ADAM = _each(betas=(0.7, 0.9999), eps=0.4, weight_decay=1e-5, decoupled_prox=True)
+_ADAM = {
+    **_each(betas=(0.7, 0.9999), eps=0.4, weight_decay=1e-5),
+    # A decoupled penalty has no known optimum, but a box has the same in every metric.
+    "prox that is decoupled": {"prox": pdopt.prox.Box(-700, 1000), "decoupled_prox": True},
+}
 _ADAMS_BASE = {"lr": 0.1, "betas": (0.5, 0.999), "weight_decay": 0, "decoupled_prox": False}
 # A Gaussian estimate is slow and noisy, so the other pairs of the ZONE methods get exact slopes.
 _ZONES_BASE = {"estimator": _EXACT_SLOPES}

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
 
 from torch_pdopt._core.checks.unmanaged import left_to_each_rank
 from torch_pdopt._core.ranks.averaging import is_running_statistic
@@ -119,7 +118,7 @@ def take_means(
             place.copy_(total.div_(len(state.copies)))
     mean_of = dict(zip(targets, means, strict=True))
     if not handle.is_replicated:
-        _export(content, mean_of, contents, transport, model, handle.optimizer)
+        _export(content, mean_of, contents, transport, model, handle)
     for target, mean in mean_of.items():  # Only now, as tied weights repeat.
         target.copy_(mean)
 
@@ -130,7 +129,7 @@ def _export(
     contents: Contents,
     transport: Transport,
     model: nn.Module,
-    optimizer: Optimizer,
+    handle: Handle,
 ) -> None:
     """Move the means of each regularised group's weights to their export."""
     keys_of = defaultdict(list)
@@ -142,12 +141,13 @@ def _export(
         """The places that hold a parameter. The iterate comes first, if they differ."""
         entry = source["optimizer"]["state"].get(index, {})
         has_moved = "velocity" in entry and entry["iterate"].any()
-        state = [entry[name] for name in ("iterate", "point") if name in entry]
+        kept = entry.keys() & handle.portable_state
+        state = [entry[name] for name in ("iterate", "point") if name in kept]
         weights = [source["model"][key] for key in keys_of[param]]
         return [*state, *weights] if has_moved else [*weights, *state]
 
     saved_groups = content["optimizer"]["param_groups"]
-    for group, saved in zip(optimizer.param_groups, saved_groups, strict=True):
+    for group, saved in zip(handle.optimizer.param_groups, saved_groups, strict=True):
         if not group["consensus"] or not all(transport.gather(group["prox"] is not None)):
             continue
         members = [

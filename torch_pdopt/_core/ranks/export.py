@@ -59,8 +59,8 @@ def export_(
     collectives.average_(transport, totals)
     step = _REACH * math.sqrt(distance / size) if size else _TINY_STEP
     while step > _TINY_STEP:
-        (error,) = _sums(transport, sum(_error_of(2 * step, prox, model, mean) for model in own))
-        if error <= _ERROR * distance:
+        (missed,) = _sums(transport, sum(_error_of(2 * step, prox, model, mean) for model in own))
+        if missed <= _ERROR * distance:
             break
         step /= 2
     for total in totals:
