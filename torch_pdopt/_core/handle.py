@@ -58,7 +58,7 @@ class OptimizerHandle:
 
     @property
     def regularised(self) -> averaging.Regularised:
-        return mean_model.regularised([self.optimizer], self.shared_params)
+        return mean_model.regularised(self.optimizer, (), self.shared_params)
 
     @property
     def local_params(self) -> set[Tensor]:

@@ -31,17 +31,21 @@ def to_average(optimizer: BucketedOptimizer, live: Live, model: nn.Module | None
     ]
 
 
-def regularised(optimizers: Live, params: list[Tensor]) -> averaging.Regularised:
+def regularised(
+    optimizer: BucketedOptimizer, live: Live, params: list[Tensor]
+) -> averaging.Regularised:
     """Those of ``params`` that a step gives to an operator, by group and in their own order.
 
     A group without an operator is listed too, since it may have one on another rank.
     """
     place = {param: number for number, param in enumerate(params)}
+    others = [each for each in live if set(each._trainable).isdisjoint(optimizer._trainable)]
     groups = {}
-    for optimizer in sorted(optimizers, key=lambda each: each._transport.stream):
-        for group, trained in zip(optimizer.param_groups, optimizer._members, strict=False):
+    # A newer optimizer has a later stream, and has taken over from an older one.
+    for each in sorted([optimizer, *others], key=lambda each: each._transport.stream):
+        for group, trained in zip(each.param_groups, each._members, strict=False):
             members = [param for param in trained if param in place]
-            if members and group["consensus"]:  # A newer optimizer has taken over from an older.
+            if members and group["consensus"]:
                 groups[place[members[0]]] = group["prox"], members
     return [groups[first] for first in sorted(groups)]
 

@@ -274,10 +274,7 @@ class DecentralizedOptimizer(SavingOptimizer):
                 levels.reshard(model)
                 stack.callback(levels.reshard, model)
             params = mean_model.to_average(self, self._live, model)
-            others = [
-                each for each in self._live if set(each._trainable).isdisjoint(self._trainable)
-            ]
-            regularised = [] if plain else mean_model.regularised([self, *others], params)
+            regularised = [] if plain else mean_model.regularised(self, self._live, params)
             own = mean_model.kept_local(self._live, model)
             means = averaging.holding_means(self._transport, params, model, regularised, own)
             stack.enter_context(means)

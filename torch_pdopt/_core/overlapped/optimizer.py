@@ -19,12 +19,13 @@ from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure
 from torch_pdopt._core.gradients.preconditioner import Preconditioning
 from torch_pdopt._core.gradients.probing import Prober
-from torch_pdopt._core.overlapped import edge_weights, features, outages, stability
+from torch_pdopt._core.overlapped import edge_weights, features, stability
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, scaled_for_rounds
 from torch_pdopt._core.overlapped.layout import ChanneledOptimizer
 from torch_pdopt._core.overlapped.lookahead import Lookahead
+from torch_pdopt._core.overlapped.outages import OutageCheck
 from torch_pdopt._core.overlapped.round_plan import RoundPlan, checked_rounds, plan_rounds
-from torch_pdopt._core.overlapped.rounds import Rounds, share_of_all_reduce
+from torch_pdopt._core.overlapped.rounds import Rounds, describe_rounds
 from torch_pdopt._core.overlapped.rules import Edge
 from torch_pdopt._core.overlapped.update import Shaping, Update, finish_with, scalars_of
 from torch_pdopt._core.proximal import apply_prox
@@ -79,7 +80,6 @@ class GraphOptimizer(ChanneledOptimizer):
     """
 
     _portable_state = ("point", "iterate", "sketch", *features.PORTABLE)
-    _checked_window: range | None = range(0)
 
     def __init__(
         self, params: ParamsT, defaults: dict[str, Any], form: Form, **options: Any
@@ -145,13 +145,8 @@ class GraphOptimizer(ChanneledOptimizer):
         plan = self._round_plan
         if plan is None or not plan.matchings:
             return super().__repr__()
-        share = share_of_all_reduce(self._shared_buckets(), self._compressor, self._topology)
-        return (
-            f"{super().__repr__().removesuffix(')')}Exchange\n"
-            f"    rounds: {len(plan.matchings)}\n"
-            f"    gap: {plan.gap:.2f}\n"
-            f"    bytes: {plan.messages * share:.0%} of all-reduce's\n)"
-        )
+        exchange = describe_rounds(plan, self._shared_buckets(), self._compressor, self._topology)
+        return f"{super().__repr__().removesuffix(')')}{exchange})"
 
     # The constructor's part.
 
@@ -179,6 +174,7 @@ class GraphOptimizer(ChanneledOptimizer):
         rank = self._transport.rank
         self._weights = edge_weights.at_rank(self._topology, rank, self._one_peer, from_paper)
         self._peer_schedule = PeerSchedule.on_graph(self._topology, rank, self._one_peer, links)
+        self._outages = OutageCheck(self._peer_schedule, self._topology, self._one_peer, from_paper)
         self._exchange = OverlappedExchange(self._comm, self._peer_schedule, self._deferred)
         self._overlap = self._form.overlap if overlap is None else bool(overlap)
         self._asked_rounds = None if rounds is None else checked_rounds(rounds)
@@ -230,22 +226,9 @@ class GraphOptimizer(ChanneledOptimizer):
             warnings.warn("mixing > 1 can diverge with one_peer=True; use mixing=1", stacklevel=2)
 
     def _warn_of_outages(self) -> None:
-        """Rank 0 looks at each new stretch of ``links``, until it has warned."""
-        schedule = self._peer_schedule
-        if (
-            self._transport.rank
-            or not schedule.up
-            or self._checked_window in (schedule.window, None)
-        ):
-            return
-        self._checked_window = schedule.window
-        pattern = outages.Pattern.of(
-            schedule, self._topology, self._one_peer, self._form.from_paper
-        )
-        groups = zip(self.param_groups, self._coefficients(), strict=True)
-        shared = dict.fromkeys(now for group, now in groups if group["consensus"])
-        if any(outages.warn_if_unstable(now, pattern, self._overlap) for now in shared):
-            self._checked_window = None
+        if self._transport.rank == 0 and self._outages.is_due:
+            groups = zip(self.param_groups, self._coefficients(), strict=True)
+            self._outages.run((now for group, now in groups if group["consensus"]), self._overlap)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         now = self._coefficients_of(group)

@@ -6,7 +6,9 @@ one number for each rank and a flat loss.
 """
 
 import warnings
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -45,16 +47,33 @@ class Pattern(NamedTuple):
         return cls(np.array(list(schedule.up)), np.stack(columns, axis=1).astype(float))
 
 
-def warn_if_unstable(now: Coefficients, pattern: Pattern, overlap: bool) -> bool:
-    """Returns whether it has warned."""
-    if not _diverges(now, pattern, overlap):
-        return False
-    warnings.warn(
-        "while the edges of links= are down, the momentum and the dual resonate, and the ranks "
-        f"can diverge; {_remedy(now, pattern, overlap)}",
-        stacklevel=2,
-    )
-    return True
+class OutageCheck:
+    """Looks at each new stretch of ``links``, until it has warned."""
+
+    def __init__(
+        self, schedule: PeerSchedule, topology: Topology, one_peer: bool, from_paper: bool
+    ) -> None:
+        self._schedule = schedule
+        self._pattern = partial(Pattern.of, schedule, topology, one_peer, from_paper)
+        self._checked = range(0)
+        self._has_warned = False
+
+    @property
+    def is_due(self) -> bool:
+        is_new = self._schedule.window != self._checked
+        return is_new and bool(self._schedule.up) and not self._has_warned
+
+    def run(self, groups: Iterable[Coefficients], overlap: bool) -> None:
+        self._checked = self._schedule.window
+        pattern = self._pattern()
+        unstable = (now for now in dict.fromkeys(groups) if _diverges(now, pattern, overlap))
+        if now := next(unstable, None):
+            self._has_warned = True
+            warnings.warn(
+                "while the edges of links= are down, the momentum and the dual resonate, and the "
+                f"ranks can diverge; {_remedy(now, pattern, overlap)}",
+                stacklevel=2,
+            )
 
 
 def _remedy(now: Coefficients, pattern: Pattern, overlap: bool) -> str:

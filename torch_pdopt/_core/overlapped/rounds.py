@@ -230,10 +230,10 @@ class Rounds:
         trade.expect()
 
 
-def share_of_all_reduce(
-    buckets: list[Bucket], compressor: Compressor | None, topology: Topology
-) -> float:
-    """The bytes of one round, over those that a rank sends in a ring all-reduce."""
+def describe_rounds(
+    plan: RoundPlan, buckets: list[Bucket], compressor: Compressor | None, topology: Topology
+) -> str:
+    """The bytes are those of the busiest rank, against those of a ring all-reduce."""
     sent = sum(
         bucket.numel * bucket.dtype.itemsize
         if compressor is None
@@ -242,4 +242,10 @@ def share_of_all_reduce(
     )
     model = sum(bucket.numel * bucket.params[0].itemsize for bucket in buckets)
     ranks = topology.world_size
-    return sent / (model * 2 * (ranks - 1) / ranks) if model else 0.0
+    share = plan.messages * sent / (model * 2 * (ranks - 1) / ranks) if model else 0.0
+    return (
+        "Exchange\n"
+        f"    rounds: {len(plan.matchings)}\n"
+        f"    gap: {plan.gap:.2f}\n"
+        f"    bytes: {share:.0%} of all-reduce's\n"
+    )
