@@ -187,9 +187,14 @@ class Estimator(ABC):
     def _combine(self, total: Tensor, count: int) -> Tensor:
         """The estimate, from ``Σ slope_j · φ_j`` over ``count`` directions."""
 
-    def _inward(self, directions: Tensor, point: Tensor, mu: float, project: _Projection) -> Tensor:
-        """The directions to use within bounds. A random one is simply cut off there."""
-        return directions
+    def _inward(
+        self, directions: Tensor, point: Tensor, mu: float, project: _Projection
+    ) -> tuple[Tensor, Tensor]:
+        """The directions to probe along within bounds, and those that their slopes multiply.
+
+        A random direction is simply cut off at the bounds.
+        """
+        return directions, directions
 
     def estimate(
         self,
@@ -234,13 +239,16 @@ class Estimator(ABC):
                     # back; and central differences learn only from their first pair if it is noisy.
                     alone = not self.batch and (differences.noisy or (self.central and not count))
                     directions, rest = rest.tensor_split([1 if alone else len(rest)])
+                    counted = directions
                     if project is not None:
-                        directions = self._inward(directions, point, differences.mu, project)
+                        directions, counted = self._inward(
+                            directions, point, differences.mu, project
+                        )
                     rises = differences.rises(partial(shifted, directions))
                     if self.skip_failures:
                         failed += int((~rises.isfinite()).sum())
                         rises = rises.nan_to_num(0, 0, 0)
-                    total.addmv_(directions.T, rises.to(point), alpha=1 / differences.mu)
+                    total.addmv_(counted.T, rises.to(point), alpha=1 / differences.mu)
                     count += len(directions)
         return _Estimate(self._combine(total, max(count - failed, 1)), count - failed, failed)
 
@@ -340,7 +348,14 @@ class Coordinate(Estimator):
     def _combine(self, total: Tensor, count: int) -> Tensor:
         return total
 
-    def _inward(self, directions: Tensor, point: Tensor, mu: float, project: _Projection) -> Tensor:
-        """At its upper bound, a weight can be probed only downwards."""
+    def _inward(
+        self, directions: Tensor, point: Tensor, mu: float, project: _Projection
+    ) -> tuple[Tensor, Tensor]:
+        """At its upper bound a weight is probed downwards. A shorter difference counts for more."""
+        upwards = point + mu * directions
+        directions = torch.where(project(upwards.clone()) < upwards, -directions, directions)
         ahead = point + mu * directions
-        return torch.where(project(ahead.clone()) < ahead, -directions, directions)
+        behind = point - (mu if self.central else 0.0) * directions
+        meant = ahead - behind
+        reached = project(ahead) - project(behind)
+        return directions, torch.where(reached != 0, directions * meant / reached, 0)

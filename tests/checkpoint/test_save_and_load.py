@@ -13,6 +13,7 @@ from support.table import (
     ON_GRAPHS,
     TABLE,
     WITH_DUALS,
+    WITH_OWN_MODELS,
     WORLD,
     Net,
     assert_duals_cancel,
@@ -90,7 +91,7 @@ def restart(directory, name, rank, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "change"),
-    with_variants(CONNECTED, ["more ranks", "fewer ranks", "graph", "rank 0 alone"]),
+    with_variants(WITH_OWN_MODELS, ["more ranks", "fewer ranks", "graph", "rank 0 alone"]),
 )
 def test_restarts_from_a_sound_point(name, change, tmp_path):
     pdopt.simulate(partial(save_at, tmp_path, [4], name), WORLD)
@@ -170,7 +171,7 @@ def test_a_misfit_or_a_total_loss_is_named_on_every_rank(saved, cause):
         assert cause in str(error)
 
 
-@pytest.mark.parametrize("name", CONNECTED)
+@pytest.mark.parametrize("name", WITH_OWN_MODELS)
 def test_rank_0s_state_on_every_rank_forces_a_restart(name):
     def agent(rank):
         model, optimizer = fresh(name)

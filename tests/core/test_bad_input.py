@@ -176,6 +176,11 @@ def poisoned(model, rank):
     return loss_of(model, rank) * torch.nan
 
 
+def assert_same_weights(name, first, second):
+    rounding = 1e-4 if name == "ScalarZONE" else 0  # It probes in place.
+    torch.testing.assert_close(first, second, atol=rounding, rtol=0)
+
+
 def run_with_mishap(name, mishap, rank):
     model = Net()
     optimizer = TABLE[name](model.parameters())
@@ -183,7 +188,7 @@ def run_with_mishap(name, mishap, rank):
         if mishap is not None and index in (0, 3):
             before = weights(model)
             mishap(model, optimizer, rank)
-            assert torch.equal(weights(model), before)
+            assert_same_weights(name, weights(model), before)
         step(model, optimizer, rank)
     optimizer.close()
     return weights(model)
@@ -193,7 +198,7 @@ def assert_loses_nothing(name, mishap):
     disturbed, calm = (
         pdopt.simulate(partial(run_with_mishap, name, m), WORLD) for m in (mishap, None)
     )
-    torch.testing.assert_close(disturbed, calm, atol=0, rtol=0)
+    assert_same_weights(name, disturbed, calm)
 
 
 @pytest.mark.slow

@@ -11,9 +11,9 @@ from support.disturbing import BOTH_FAMILIES
 from support.launch import processes
 from support.table import (
     ALL,
-    CONNECTED,
     TABLE,
     WITH_GRADIENTS,
+    WITH_OWN_MODELS,
     Net,
     loss_of,
     step,
@@ -41,7 +41,7 @@ def test_maximize_in_a_group_is_obeyed_or_refused(name):
     assert x.item() > 0
 
 
-@pytest.mark.parametrize("name", CONNECTED)
+@pytest.mark.parametrize("name", WITH_OWN_MODELS)
 def test_torchs_keywords(name):
     build = partial(TABLE[name], list(Net().parameters()))
     build(foreach=True, fused=False, maximize=False, differentiable=False)

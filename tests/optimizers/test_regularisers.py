@@ -6,7 +6,7 @@ from functools import cache, partial
 import pytest
 import torch
 from sklearn.linear_model import Lasso
-from support.table import TABLE
+from support.table import TABLE, WITH_OWN_MODELS
 
 import torch_pdopt as pdopt
 from torch_pdopt import prox
@@ -40,7 +40,8 @@ SETTINGS = {  # For each class in the table: quick settings, and the steps that 
     pdopt.NESTTE: ({"lr": 0.6}, 250),
     pdopt.ZONES: ({"lr": 0.025, **_EXACT}, 400),
 }
-METHODS = dict.fromkeys(entry.factory for entry in TABLE.values() if entry.network != "none")
+# ScalarZONE's random directions never settle under a constant rate.
+METHODS = dict.fromkeys(TABLE[name].factory for name in WITH_OWN_MODELS)
 VARIANTS = [
     (method, {"momentum": momentum} if momentum is not None else {})
     for method in METHODS

@@ -34,7 +34,7 @@ def test_a_module_in_the_working_directory_may_wrap_one_of_ours():
     )
     flags = f"{SMALL} --steps 5 --topology star"
     theirs = last(mnist, f"{flags} --optimizer wraps_sppdm:build")
-    assert theirs["loss"] == last(mnist, f"{flags} --dual 0.1")["loss"]
+    assert theirs["loss"] == last(mnist, f"{flags} --dual 0.1 --mixing 1")["loss"]
 
 
 @pytest.mark.parametrize(

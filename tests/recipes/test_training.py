@@ -179,7 +179,8 @@ def test_an_elastic_job_outlives_the_node_of_rank_0(tmp_path):
     ("flags", "remedy"),
     [
         ("", None),
-        ("--dual 0.5", "use --dual 0.002"),
+        ("--dual 0.5", None),
+        ("--no-overlap --dual 0.5", "use --dual 0.002"),
         ("--optimizer pairwise-sgd --norm group --dual 0.5", "use --dual 0.05"),
         ("--optimizer ddp --norm batch", "use --norm group"),
         ("--tuned", None),
@@ -206,7 +207,7 @@ def test_flags_that_train_badly_get_one_line_of_advice(flags, remedy, folder, ca
         ("--optimizer ddp --compressor quantize:6", "ddp has no --compressor"),
         ("--optimizer quantized --compressor topk", "quantized can only quantize"),
         ("--optimizer pairwise-sgd --one-peer", "has no --one-peer"),
-        ("--rounds 2", "sppdm has no --rounds"),
+        ("--optimizer pd-adam --rounds 2", "pd-adam has no --rounds"),
         ("--optimizer ddp --centering 1", "centering must lie"),
         ("--optimizer powersgd --simulate 2", "needs real processes"),
         ("--checkpoint-minutes nan", "not a positive number"),

@@ -90,6 +90,7 @@ def names(condition=lambda entry: True):
 
 ALL = names()
 CONNECTED = names(lambda entry: entry.network != "none")
+WITH_OWN_MODELS = names(lambda entry: entry.network in ("graph", "star"))
 ON_GRAPHS = names(lambda entry: entry.network == "graph")
 WITH_DUALS = [name for name in ON_GRAPHS if name != "CHOCO"]
 WITH_GRADIENTS = names(lambda entry: entry.oracle == "gradient")

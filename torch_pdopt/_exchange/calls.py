@@ -26,11 +26,12 @@ _CALLS = (
     "agents.gather()",
     "agents.average_()",
     "a step of ScalarZONE",
+    "a step of ScalarZONE that compares the trainable weights",
     "the constructor of Neighbors",
     "a step that compares the ranks' links",
     "a framework's set-up, save, load or evaluation",
 )
-STEP, NEIGHBORS, LINKS, FRAMEWORK = _CALLS[-4:]
+STEP, WEIGHTS, NEIGHBORS, LINKS, FRAMEWORK = _CALLS[-5:]
 _REMEDY = (
     "To avoid a deadlock, all ranks must make that call after equally many steps. Do not put it "
     "under `if rank == 0`, and do not skip step() on a rank's own loss or gradient: to pass over a "

@@ -118,7 +118,7 @@ class ScalarZONE(DecentralizedOptimizer):
         rates = [self._rates(group) for group in self.param_groups]
         probes = InPlaceProbes(self._buckets, self.param_groups, self._estimator, step)
         if not self._is_compared or step % _STEPS_BETWEEN_COMPARISONS == 0:
-            with self._collective(calls.STEP):
+            with self._collective(calls.WEIGHTS):
                 collectives.require_agreement(self._transport, probes.digests())
             self._is_compared = True
         loss, slopes, error = probes.slopes(closure)
