@@ -64,14 +64,13 @@ class GradientReducer:
         transport = connect(state.process_group)
         transport.use_device(device)
         settings = {name: str(getattr(state, name)) for name in ("bits", "seed", "step")}
-        collectives.require_agreement(transport, settings)
-        collectives.open_stream(transport)
         self._state = state
         self._comm = Communicator(transport, state)  # type: ignore[arg-type]
         self._device = device
-        self._scratch = {t: RowScratch(t, device) for t in (torch.float32, torch.float64)}
-        self._own_dither = Dither(device)
-        self._shared_dither = Dither(device)
+        with self._comm.opening(None, lambda: settings):
+            self._scratch = {t: RowScratch(t, device) for t in (torch.float32, torch.float64)}
+            self._own_dither = Dither(device)
+            self._shared_dither = Dither(device)
         self._first_rows: dict[Tensor, int] = {}
         self._row_count = 0
         self._chunks: dict[tuple[int, ...], list[_Chunk]] = {}

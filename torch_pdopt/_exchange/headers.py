@@ -76,11 +76,8 @@ class Headers:
     before any payload is posted. gloo aborts the process if a payload is larger than expected.
     """
 
-    def __init__(
-        self, comm: Communicator, deferred: _device.DeferredChecks, layout: int, groups: int
-    ) -> None:
+    def __init__(self, comm: Communicator, layout: int, groups: int) -> None:
         self._comm = comm
-        self._deferred = deferred
         self._layout = layout
         self._rank = comm.transport.rank
         comm.queues.header_bytes = self.size(groups)
@@ -121,7 +118,9 @@ class Headers:
             self._comm.wait(transfer, during)
             for peer, header in heard.items():
                 if ordinary and not _device.on_host(header.device):  # The host must not wait.
-                    self._deferred.submit(step, header, partial(self._check, peer, step, ordinary))
+                    self._comm.deferred.submit(
+                        step, header, partial(self._check, peer, step, ordinary)
+                    )
                 else:
                     self._check(peer, step, ordinary, header.tolist())
             check_stamps()

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
 from datetime import timedelta
 from typing import Literal, NamedTuple, overload
 
@@ -67,10 +66,8 @@ def _kinds_of(tensors: list[Tensor]) -> list[tuple[tuple[int, ...], torch.dtype,
 
 
 class _TensorHeaders(Headers):
-    def __init__(
-        self, comm: Communicator, deferred: _device.DeferredChecks, packing: _Packing
-    ) -> None:
-        super().__init__(comm, deferred, packing.digest, groups=0)
+    def __init__(self, comm: Communicator, packing: _Packing) -> None:
+        super().__init__(comm, packing.digest, groups=0)
         self._packing = packing
 
     def _out_of_step(self, peer: int, step: int, theirs: int) -> str:
@@ -131,34 +128,29 @@ class Neighbors:
         process_group: Group = None,
         timeout: float | timedelta | None = None,
     ) -> None:
-        transport = calls.announce(connect(process_group), calls.NEIGHBORS)
-        with collectives.raise_on_all_ranks(transport):
-            seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
-            if seconds is not None and not seconds > 0:
-                raise ValueError(f"timeout must be positive, got {timeout}")
-            graph = Topology.of(topology, transport.world_size)
-            self._schedule = PeerSchedule.on_graph(graph, transport.rank, False, links)
-        facts = {"topology": repr(graph), "whether links= is given": str(links is not None)}
-        collectives.require_agreement(transport, facts)
-        collectives.open_stream(transport)
-        self.ranks = list(self._schedule.neighbors)
-        self.weights = {peer: graph.weight(transport.rank, peer) for peer in self.ranks}
         self.stats = Stats()
         self.step = 0
-        self._transport = transport
-        self._comm = Communicator(transport, self.stats)
-        self._comm.queues.stream = transport.stream
-        self._comm.queues.peers = self._schedule.neighbors
-        self._comm.queues.header_bytes = Headers.size(groups=0)
-        transport.prepare(transport.control_device, self.ranks)
-        transport.recent_queues.append(self._comm.queues)
-        self._schedule.prepare(transport, 1, self._collective)
-        transport.timeout = seconds or transport.timeout
-        self._deferred = _device.DeferredChecks(transport.timeout)
+        self._transport = calls.announce(connect(process_group), calls.NEIGHBORS)
+        self._comm = Communicator(self._transport, self.stats)
+        with self._comm.opening(timeout, lambda: self._take_graph(topology, links)):
+            self._comm.queues.header_bytes = Headers.size(groups=0)
+            self._transport.prepare(self._transport.control_device, self.ranks)
+            self._comm.meet(self._schedule.neighbors, self._schedule)
         self._packing: _Packing | None = None
         self._agreed_with: dict[int, int] = {}
         self._in_flight: Exchange | None = None
         self._reused: dict[int | None, _Message] = {}
+
+    def _take_graph(
+        self, topology: "str | nx.Graph | Topology", links: Links | None
+    ) -> dict[str, str]:
+        """Returns what the ranks must have in common."""
+        rank = self._transport.rank
+        graph = Topology.of(topology, self._transport.world_size)
+        self._schedule = PeerSchedule.on_graph(graph, rank, False, links)
+        self.ranks = list(self._schedule.neighbors)
+        self.weights = {peer: graph.weight(rank, peer) for peer in self.ranks}
+        return {"topology": repr(graph), "whether links= is given": str(links is not None)}
 
     @overload
     def exchange(self, tensors: Iterable[Tensor], async_op: Literal[False] = False) -> Received: ...
@@ -199,17 +191,14 @@ class Neighbors:
             _weighted_mean(runs, weights, out)
         _device.copy_each(tensors, mean.places)
 
-    def _collective(self, call: str) -> AbstractContextManager[None]:
-        return calls.collective(self._transport, call, self._comm.queues)
-
     @torch.no_grad()
     def _start(self, tensors: list[Tensor]) -> Callable[[], dict[int, _Message]]:
         """Returns what waits for the neighbours' messages. The next exchange overwrites those."""
         self._comm.require_whole_state()
         if self._in_flight is not None:
             self._in_flight.wait()
-        self._deferred.collect(self.step)
-        self._schedule.prepare(self._transport, self.step + 1, self._collective)
+        self._comm.deferred.collect(self.step)
+        self._schedule.prepare(self._transport, self.step + 1, self._comm.collective)
         packing = self._packing_for(tensors)
         self.step += 1
         step = self.step
@@ -238,7 +227,7 @@ class Neighbors:
         if self._packing is None or self._packing.kinds != _kinds_of(tensors):
             self._packing = _Packing(tensors)
             self._transport.prepare(self._packing.device, self.ranks)
-            self._headers = _TensorHeaders(self._comm, self._deferred, self._packing)
+            self._headers = _TensorHeaders(self._comm, self._packing)
             self._reused.clear()
         return self._packing
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import torch
 
-from torch_pdopt import _device
 from torch_pdopt._exchange.channels import Channel, Payload
 from torch_pdopt._exchange.collectives import digest
 from torch_pdopt._exchange.communicator import Communicator
@@ -21,11 +20,8 @@ class OverlappedExchange:
         heard: the headers of the last round that has finished.
     """
 
-    def __init__(
-        self, comm: Communicator, schedule: PeerSchedule, deferred: _device.DeferredChecks
-    ) -> None:
+    def __init__(self, comm: Communicator, schedule: PeerSchedule) -> None:
         self._comm = comm
-        self._deferred = deferred
         self.schedule = schedule
         self.neighbors = schedule.neighbors
         self._pending: tuple[int, HeaderTrade, Transfer | None] | None = None
@@ -34,7 +30,7 @@ class OverlappedExchange:
         """Carry this from now on. No round may be pending."""
         self._payloads = payloads
         self._channels = [each for each in payloads if isinstance(each, Channel)]
-        self._headers = Headers(self._comm, self._deferred, layout, groups)
+        self._headers = Headers(self._comm, layout, groups)
         ranks = self._comm.transport.rank, *self.neighbors
         self._silence = {str(rank): [0.0] * groups for rank in ranks}
         self.load_proposals(self._silence)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.optim.optimizer import ParamsT
 
-from torch_pdopt import _compat, _device
+from torch_pdopt import _compat
 from torch_pdopt._core import ambient, interrupts
 from torch_pdopt._core.base import mean_model
 from torch_pdopt._core.base.saving import SavingOptimizer
@@ -21,7 +21,6 @@ from torch_pdopt._core.checks import inspection, keywords, ownership, unmanaged
 from torch_pdopt._core.gradients.finite import GradientCheck, check_gradients
 from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.ranks import averaging, levels
-from torch_pdopt._core.settings import checked
 from torch_pdopt._core.state import serialization
 from torch_pdopt._exchange import calls, collectives
 from torch_pdopt._exchange.communicator import Communicator, Stats
@@ -31,12 +30,6 @@ from torch_pdopt._transport import Group, PeerError, Transport, connect
 from torch_pdopt.prox import ProxFunction
 
 _IDLE_STEPS_BEFORE_WARNING = 20
-_START_UP_SECONDS = 60.0  # Ranks reach the constructor much further apart than they reach a step.
-
-
-def _in_seconds(timeout: float | timedelta) -> float:
-    seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
-    return checked("timeout", seconds, "(0, inf)")
 
 
 class DecentralizedOptions(TypedDict, total=False):
@@ -93,19 +86,19 @@ class DecentralizedOptimizer(SavingOptimizer):
         self._watched_models: list[nn.Module] = []
         self.stats = Stats()
         self._comm = Communicator(self._transport, self.stats)
-        # First each rank checks its own arguments, and then the ranks compare theirs.
-        with collectives.raise_on_all_ranks(self._transport):
-            seconds = _in_seconds(self._transport.timeout if timeout is None else timeout)
-            self._transport.timeout = max(seconds, _START_UP_SECONDS)
-            self._deferred = _device.DeferredChecks(seconds)
-            super().__init__(params, {**defaults, "prox": prox, "consensus": True})
-            self._check_arguments(options)
-            facts = {**self._must_match(), "whether model= is given": str(model is not None)}
-        collectives.require_agreement(self._transport, facts)
-        self._start_together()
-        self._transport.timeout = seconds
+        defaults = {**defaults, "prox": prox, "consensus": True}
+        with self._comm.opening(timeout, lambda: self._take_arguments(params, defaults, options)):
+            self._start_together()
         self._constructed = True
         self._join_live_optimizers()
+
+    def _take_arguments(
+        self, params: ParamsT, defaults: dict[str, Any], options: dict[str, Any]
+    ) -> dict[str, str]:
+        """Returns what the ranks must have in common."""
+        super().__init__(params, defaults)
+        self._check_arguments(options)
+        return {**self._must_match(), "whether model= is given": str(self._model is not None)}
 
     def _check_arguments(self, options: dict[str, Any]) -> None:
         self._transport.use_device(self._all_params[0].device if self._all_params else None)
@@ -122,11 +115,7 @@ class DecentralizedOptimizer(SavingOptimizer):
         self._check_groups(self.param_groups)
 
     def _start_together(self) -> None:
-        """Open the message queues, share rank 0's weights, and allocate the state."""
-        collectives.open_stream(self._transport)
-        queues = self._comm.queues
-        queues.stream = self._transport.stream
-        queues.peers = self._peers()
+        """Share rank 0's weights, and allocate the state."""
         self._draw_run_id()
         if self._sync_init and self._model is not None:
             averaging.share_constants(self._transport, self._model, self._local_params)
@@ -136,8 +125,7 @@ class DecentralizedOptimizer(SavingOptimizer):
         # torch.distributed.checkpoint unflattens only the keys that the live group has.
         self.param_groups[0][serialization.KEY] = None
         self._lay_out(self._trainable_now())
-        self._transport.recent_queues.append(queues)
-        self._peer_schedule.prepare(self._transport, 1, self._collective)
+        self._comm.meet(self._peers(), self._peer_schedule)
 
     def _join_live_optimizers(self) -> None:
         for older in self._live:
@@ -177,7 +165,7 @@ class DecentralizedOptimizer(SavingOptimizer):
             raise RuntimeError("step() was called inside averaged(), which would undo it on exit")
         self._refuse_edits_without_effect()
         self._comm.require_whole_state()
-        self._deferred.collect(self._steps)
+        self._comm.deferred.collect(self._steps)
         self._share_lazy_weights()
         self._refresh(self._trainable_now())
         self._peer_schedule.prepare(self._transport, self._steps + 1, self._collective)
@@ -249,7 +237,7 @@ class DecentralizedOptimizer(SavingOptimizer):
         try:
             self.synchronize()
             self._comm.stamp_checks.collect()
-            self._deferred.collect()
+            self._comm.deferred.collect()
         finally:
             self._ownership.release()
             self.eval()
@@ -377,7 +365,7 @@ class DecentralizedOptimizer(SavingOptimizer):
             )
         scale = getattr(self, "grad_scale", None)
         found_inf = getattr(self, "found_inf", 0)
-        return check_gradients(gradients, self._steps + 1, self._deferred, scale, found_inf)
+        return check_gradients(gradients, self._steps + 1, self._comm.deferred, scale, found_inf)
 
     def _check_groups(self, groups: list[dict[str, Any]]) -> None:
         inspection.check_parameters(self.param_groups, self._takes_shards)

@@ -15,7 +15,7 @@ from torch_pdopt._core.ranks import averaging, levels
 from torch_pdopt._core.state import serialization, torch_format
 from torch_pdopt._core.state.bucket import State
 from torch_pdopt._core.state.layout import BucketedOptimizer
-from torch_pdopt._exchange import calls, collectives
+from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.communicator import Communicator, Stats
 from torch_pdopt._flat import local
 
@@ -86,7 +86,7 @@ class SavingOptimizer(BucketedOptimizer):
     def _collective(self, call: str) -> AbstractContextManager[None]:
         """Begin a call that all ranks must make."""
         self.synchronize()
-        return calls.collective(self._transport, call, self._comm.queues)
+        return self._comm.collective(call)
 
     @property
     def _job(self) -> levels.Job:

@@ -175,7 +175,7 @@ class GraphOptimizer(ChanneledOptimizer):
         self._weights = edge_weights.at_rank(self._topology, rank, self._one_peer, from_paper)
         self._peer_schedule = PeerSchedule.on_graph(self._topology, rank, self._one_peer, links)
         self._outages = OutageCheck(self._peer_schedule, self._topology, self._one_peer, from_paper)
-        self._exchange = OverlappedExchange(self._comm, self._peer_schedule, self._deferred)
+        self._exchange = OverlappedExchange(self._comm, self._peer_schedule)
         self._overlap = self._form.overlap if overlap is None else bool(overlap)
         self._asked_rounds = None if rounds is None else checked_rounds(rounds)
         if self._asked_rounds is not None:

@@ -78,12 +78,9 @@ class BackwardStepper:
         under_way: the step that a backward pass has begun.
     """
 
-    def __init__(
-        self, optimizer: Stepper, comm: Communicator, deferred: _device.DeferredChecks
-    ) -> None:
+    def __init__(self, optimizer: Stepper, comm: Communicator) -> None:
         self._optimizer: Stepper = weakref.proxy(optimizer)  # hooks must not keep it alive
         self._comm = comm
-        self._deferred = deferred
         self._log = GradientLog()
         self._handles: dict[Tensor, RemovableHandle] = {}
         self._plans: Plans | None = None
@@ -210,7 +207,7 @@ class BackwardStepper:
             return RuntimeError(SETTINGS)
         edited = self._log.was_edited()
         if isinstance(edited, Tensor) and self._loop_is_checked:
-            self._deferred.raise_if(self._optimizer._steps + 1, edited, RuntimeError(EDIT))
+            self._comm.deferred.raise_if(self._optimizer._steps + 1, edited, RuntimeError(EDIT))
             return None
         return RuntimeError(EDIT) if edited else None
 
@@ -229,5 +226,5 @@ class BackwardStepper:
             dropped = not_finite(number, "; step_in_backward=True took the step without that part")
             if _device.on_host(skipped.device):
                 return error or dropped
-            self._deferred.raise_if(number, skipped, dropped)
+            self._comm.deferred.raise_if(number, skipped, dropped)
         return error

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, TypeVar
 
 from torch import Tensor
 
-from torch_pdopt import _device
 from torch_pdopt._core.pairwise.chunk import Chunk
 from torch_pdopt._core.pairwise.round import ChunkTrades, Round
 from torch_pdopt._core.schedule import RoundSchedule
@@ -53,13 +52,11 @@ class Exchange(ABC):
     def __init__(
         self,
         comm: Communicator,
-        deferred: _device.DeferredChecks,
         compressor: Compressor | None,
         partners: PeerSchedule,
         schedule: RoundSchedule,
     ) -> None:
         self._comm = comm
-        self._deferred = deferred
         self._compressor = compressor
         self._partners = partners
         self.schedule = schedule
@@ -87,7 +84,7 @@ class Exchange(ABC):
                 chunk.bucket.replica_buffer(name)
         self._phases = _split_into_phases(chunks, parts, self.schedule.phases)
         self._contexts = list(dict.fromkeys(chunk.context for chunk in chunks))
-        self._headers = Headers(self._comm, self._deferred, layout, groups)
+        self._headers = Headers(self._comm, layout, groups)
 
     def header_peers(self, peers: list[int]) -> list[int]:
         """Those of ``peers`` with which this rank trades headers, which keep the ranks in step."""

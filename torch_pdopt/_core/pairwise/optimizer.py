@@ -147,13 +147,11 @@ class PairwiseOptimizer(ChunkedOptimizer):
         )
         if delay and step_in_backward:
             raise ValueError("delay= already hides the exchange; drop step_in_backward=True")
-        self._exchange = kind(
-            self._comm, self._deferred, compressor, self._peer_schedule, self._schedule
-        )
+        self._exchange = kind(self._comm, compressor, self._peer_schedule, self._schedule)
         self._rule = self._rule_class(self._schedule, self._transport.world_size)
         self._portable_state = ("point", *self._rule.buffers, "sketch")
         self._in_backward = bool(step_in_backward)
-        self._backward = backward.BackwardStepper(self, self._comm, self._deferred)
+        self._backward = backward.BackwardStepper(self, self._comm)
         self._ownership.on_hand_over = self._backward.stop_unless_under_way
         has_peers = bool(self._exchange.peers)
         self._packer = Packer(
