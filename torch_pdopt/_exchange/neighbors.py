@@ -29,7 +29,7 @@ class _Message(NamedTuple):
     """Flat views, each of adjacent tensors with one dtype."""
 
 
-class _Packing:
+class _MessageLayout:
     """Where each of some tensors lies in one message."""
 
     def __init__(self, tensors: list[Tensor]) -> None:
@@ -66,9 +66,9 @@ def _kinds_of(tensors: list[Tensor]) -> list[tuple[tuple[int, ...], torch.dtype,
 
 
 class _TensorHeaders(Headers):
-    def __init__(self, comm: Communicator, packing: _Packing) -> None:
-        super().__init__(comm, packing.digest, groups=0)
-        self._packing = packing
+    def __init__(self, comm: Communicator, layout: _MessageLayout) -> None:
+        super().__init__(comm, layout.digest, groups=0)
+        self._message_layout = layout
 
     def _out_of_step(self, peer: int, step: int, theirs: int) -> str:
         return (
@@ -79,11 +79,11 @@ class _TensorHeaders(Headers):
     def _unlike_layout(self, peer: int, step: int) -> str:
         return (
             f"the tensors of rank {peer} and rank {self._rank} differ in shape or dtype in "
-            f"exchange {step}; rank {self._rank} has {self._packing}"
+            f"exchange {step}; rank {self._rank} has {self._message_layout}"
         )
 
 
-class Exchange:
+class Work:
     """An exchange in flight."""
 
     def __init__(self, finish: Callable[[], Received]) -> None:
@@ -136,9 +136,9 @@ class Neighbors:
             self._comm.queues.header_bytes = Headers.size(groups=0)
             self._transport.prepare(self._transport.control_device, self.ranks)
             self._comm.meet(self._schedule.neighbors, self._schedule)
-        self._packing: _Packing | None = None
+        self._message_layout: _MessageLayout | None = None
         self._agreed_with: dict[int, int] = {}
-        self._in_flight: Exchange | None = None
+        self._in_flight: Work | None = None
         self._reused: dict[int | None, _Message] = {}
 
     def _take_graph(
@@ -156,9 +156,9 @@ class Neighbors:
     def exchange(self, tensors: Iterable[Tensor], async_op: Literal[False] = False) -> Received: ...
 
     @overload
-    def exchange(self, tensors: Iterable[Tensor], async_op: Literal[True]) -> Exchange: ...
+    def exchange(self, tensors: Iterable[Tensor], async_op: Literal[True]) -> Work: ...
 
-    def exchange(self, tensors: Iterable[Tensor], async_op: bool = False) -> Received | Exchange:
+    def exchange(self, tensors: Iterable[Tensor], async_op: bool = False) -> Received | Work:
         """Send ``tensors`` to each neighbour whose link is up, and return theirs by rank.
 
         With ``async_op`` it returns a handle, whose ``wait()`` gives the same. You may change
@@ -170,7 +170,7 @@ class Neighbors:
         def copies() -> Received:
             return {peer: [*map(torch.clone, each.places)] for peer, each in finish().items()}
 
-        self._in_flight = Exchange(copies)
+        self._in_flight = Work(copies)
         return self._in_flight if async_op else self._in_flight.wait()
 
     @torch.no_grad()
@@ -199,7 +199,7 @@ class Neighbors:
             self._in_flight.wait()
         self._comm.deferred.collect(self.step)
         self._schedule.prepare(self._transport, self.step + 1, self._comm.collective)
-        packing = self._packing_for(tensors)
+        layout = self._layout_for(tensors)
         self.step += 1
         step = self.step
         peers = self._schedule.reachable(self._schedule.neighbors, step)
@@ -207,7 +207,7 @@ class Neighbors:
         _device.copy_each(places, tensors)
         incoming = {peer: self._message_of(peer) for peer in peers}
         with self._comm.updating(step):
-            self._agree_on(packing, peers)
+            self._agree_on(layout, peers)
             headers = self._headers.post(peers, step, [])
             sends = [Message(peer, own) for peer in peers]
             receives = [Message(peer, message.data) for peer, message in incoming.items()]
@@ -223,25 +223,25 @@ class Neighbors:
 
         return finish
 
-    def _packing_for(self, tensors: list[Tensor]) -> _Packing:
-        if self._packing is None or self._packing.kinds != _kinds_of(tensors):
-            self._packing = _Packing(tensors)
-            self._transport.prepare(self._packing.device, self.ranks)
-            self._headers = _TensorHeaders(self._comm, self._packing)
+    def _layout_for(self, tensors: list[Tensor]) -> _MessageLayout:
+        if self._message_layout is None or self._message_layout.kinds != _kinds_of(tensors):
+            self._message_layout = _MessageLayout(tensors)
+            self._transport.prepare(self._message_layout.device, self.ranks)
+            self._headers = _TensorHeaders(self._comm, self._message_layout)
             self._reused.clear()
-        return self._packing
+        return self._message_layout
 
     def _message_of(self, rank: int | None) -> _Message:
-        assert self._packing is not None
+        assert self._message_layout is not None
         if rank not in self._reused:
-            self._reused[rank] = self._packing.new_message()
+            self._reused[rank] = self._message_layout.new_message()
         return self._reused[rank]
 
-    def _agree_on(self, packing: _Packing, peers: list[int]) -> None:
+    def _agree_on(self, layout: _MessageLayout, peers: list[int]) -> None:
         """A message of an unexpected size would abort the process, so compare new shapes first."""
-        unchecked = [peer for peer in peers if self._agreed_with.get(peer) != packing.digest]
+        unchecked = [peer for peer in peers if self._agreed_with.get(peer) != layout.digest]
         self._headers.handshake(unchecked, self.step, [], values=0, during=self.step)
-        self._agreed_with.update(dict.fromkeys(unchecked, packing.digest))
+        self._agreed_with.update(dict.fromkeys(unchecked, layout.digest))
 
 
 def _weighted_mean(runs: list[Tensor], weights: list[float], out: Tensor) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, heavy_ball_form
-from torch_pdopt._core.overlapped.rules import Edge
+from torch_pdopt._core.overlapped.rules import Pull
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange.channels import Channel
@@ -29,9 +29,9 @@ class GradientTracking(GossipOptimizer):
     def _open_channels(self, bucket: Bucket) -> list[Channel]:
         return [*super()._open_channels(bucket), self._open_channel(bucket, "tracker")]
 
-    def _edges(self, bucket: Bucket, step: int) -> list[Edge]:
+    def _edges(self, bucket: Bucket, step: int) -> list[Pull]:
         # In terms of the common rule, y = g + μ, and μ moves against the disagreement in y.
         models = super()._edges(bucket, step)
         tracker = self._channels[bucket][1]
-        trackers = [Edge(m.peer, *tracker.pair(m.peer), 0.0, -m.dual_step) for m in models]
+        trackers = [Pull(m.peer, *tracker.pair(m.peer), 0.0, -m.dual_step) for m in models]
         return [model._replace(dual_step=0.0) for model in models] + trackers

@@ -11,7 +11,7 @@ from torch_pdopt._core.adam_prox import AdamProx, apply_in_metric
 from torch_pdopt._core.kernels import Scalar, Scratch, add, add_product, add_quotient
 from torch_pdopt._core.pairwise.context import BucketContext
 from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer, PairwiseOptions
-from torch_pdopt._core.pairwise.rule import Buffers, Coefficients, Rule
+from torch_pdopt._core.pairwise.rule import Buffers, Rates, Rule
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.torch_format import Counterpart
 from torch_pdopt._exchange.trade import MeanTrade
@@ -44,7 +44,7 @@ class _AdamWRule(Rule):
         schedule = self.schedule
         return 0.15 / schedule.interval if schedule.with_all_ranks else super().gain(momentum)
 
-    def coefficients(self, settings: Settings) -> Coefficients:
+    def rates(self, settings: Settings) -> Rates:
         lr = settings.lr
         beta1, beta2 = settings.betas
         ranks = self.world_size
@@ -66,7 +66,7 @@ class _AdamWRule(Rule):
             aging=beta2**self.schedule.delay if self.schedule.delay else None,
         )
         shrinkage = -lr * decay if decay else None
-        return Coefficients(
+        return Rates(
             scalars, lr, dual_step, prox_step=lr, shrinkage=shrinkage, round_weight=round_weight
         )
 
@@ -120,7 +120,7 @@ class _AdamWRule(Rule):
             state["momentum_buffer"].mul_(ratio.sub_(1).mul_(state["is_sparse"]).add_(1))
 
 
-def _prox_in_metric(prox: ProxFunction, contexts: list[BucketContext], now: Coefficients) -> None:
+def _prox_in_metric(prox: ProxFunction, contexts: list[BucketContext], now: Rates) -> None:
     lr = now.lr / now.scalars.debias
     for context in contexts:
         bucket = context.bucket

@@ -8,7 +8,7 @@ from torch.optim.optimizer import ParamsT
 
 from torch_pdopt._core.kernels import Scalar, Scratch, add
 from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer, PairwiseOptions
-from torch_pdopt._core.pairwise.rule import Buffers, Coefficients, Rule
+from torch_pdopt._core.pairwise.rule import Buffers, Rates, Rule
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.torch_format import Counterpart
 
@@ -26,13 +26,13 @@ class _SGDRule(Rule):
     def buffers_for(self, group: dict[str, Any]) -> tuple[str, ...]:
         return self.buffers if group["momentum"] else ()
 
-    def coefficients(self, settings: Settings) -> Coefficients:
+    def rates(self, settings: Settings) -> Rates:
         lr = settings.lr
         momentum = settings.read("momentum", "[0, 1)")
         damping, dual_step, round_weight = self.coupling(settings, lr, momentum)
         nesterov = settings.group["nesterov"] and momentum
         of_b, of_h = (-lr * momentum, -lr) if nesterov else (-lr, None)
-        return Coefficients(
+        return Rates(
             _Scalars(of_b, of_h, momentum, damping / 2),
             lr,
             dual_step * (1 - momentum),

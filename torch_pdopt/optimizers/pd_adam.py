@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 from torch_pdopt._core.adam_prox import AdamProx, apply_in_metric
 from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, learning_rate_form
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
-from torch_pdopt._core.overlapped.rules import Edge
+from torch_pdopt._core.overlapped.rules import Pull
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.bucket import Bucket
 from torch_pdopt._exchange.channels import Channel, OccasionalChannel
@@ -98,7 +98,7 @@ class PDAdam(GraphOptimizer):
         )
         return [*super()._open_channels(bucket), scales]
 
-    def _edges(self, bucket: Bucket, step: int) -> list[Edge]:
+    def _edges(self, bucket: Bucket, step: int) -> list[Pull]:
         scales = self._channels[bucket][1]
         return [
             edge._replace(scales=scales.pair(edge.peer)) for edge in super()._edges(bucket, step)

@@ -18,7 +18,7 @@ from torch_pdopt._core.overlapped.coefficients import (
 )
 from torch_pdopt._core.overlapped.optimizer import GraphOptimizer, GraphOptions
 from torch_pdopt._core.overlapped.partial_consensus import PartialConsensus
-from torch_pdopt._core.overlapped.rules import Edge
+from torch_pdopt._core.overlapped.rules import Pull
 from torch_pdopt._core.settings import Schedule, Settings, checked
 from torch_pdopt._core.state.bucket import Bucket
 
@@ -117,7 +117,7 @@ class PProxPDA(GraphOptimizer):
         if self._partial is not None:
             self._partial.allocate(self._connected_buckets())
 
-    def _all_edges(self, coefficients: list[Coefficients], step: int) -> dict[Bucket, list[Edge]]:
+    def _all_edges(self, coefficients: list[Coefficients], step: int) -> dict[Bucket, list[Pull]]:
         edges = super()._all_edges(coefficients, step)
         if self._partial is None:
             return edges

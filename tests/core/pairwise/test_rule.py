@@ -10,7 +10,7 @@ from support.problem import AGENTS, GRAPH
 import torch_pdopt as pdopt
 from torch_pdopt._core.kernels import add
 from torch_pdopt._core.pairwise.optimizer import PairwiseOptimizer
-from torch_pdopt._core.pairwise.rule import Coefficients, Rule
+from torch_pdopt._core.pairwise.rule import Rates, Rule
 
 
 class Scalars(NamedTuple):
@@ -23,12 +23,12 @@ class Scalars(NamedTuple):
 class LionRule(Rule):
     buffers = ("exp_avg",)
 
-    def coefficients(self, settings):
+    def rates(self, settings):
         lr, (beta1, beta2) = settings.lr, settings.betas
         damping, dual_step, _ = self.coupling(settings, lr, beta1)
         shrinkage = -lr * settings.read("weight_decay", "[0, inf)")
         scalars = Scalars(-lr, beta1, beta2, damping / 2)
-        return Coefficients(scalars, lr, dual_step, prox_step=lr, shrinkage=shrinkage)
+        return Rates(scalars, lr, dual_step, prox_step=lr, shrinkage=shrinkage)
 
     @staticmethod
     def step(x, state, h, k, scratch):

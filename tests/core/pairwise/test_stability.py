@@ -37,7 +37,7 @@ def growth(topology, momentum, dual, rounds=1, interval=1, nesterov=False, lr=1.
         "consensus": True,
     }
     schedule = RoundSchedule(len(matchings), rounds, interval, delay=delay)
-    now = _SGDRule(schedule, size).coefficients(Settings(group, 1))
+    now = _SGDRule(schedule, size).rates(Settings(group, 1))
     # With a delay, the gap that is in flight is a fourth part of the state.
     parts = 4 if delay else 3
     x, b, mu, *in_flight = np.eye(parts * size).reshape(parts, size, -1)

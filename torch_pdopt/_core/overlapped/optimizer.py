@@ -26,7 +26,7 @@ from torch_pdopt._core.overlapped.lookahead import Lookahead
 from torch_pdopt._core.overlapped.outages import OutageCheck
 from torch_pdopt._core.overlapped.round_plan import RoundPlan, checked_rounds, plan_rounds
 from torch_pdopt._core.overlapped.rounds import Rounds, describe_rounds
-from torch_pdopt._core.overlapped.rules import Edge
+from torch_pdopt._core.overlapped.rules import Pull
 from torch_pdopt._core.overlapped.update import Shaping, Update, finish_with, scalars_of
 from torch_pdopt._core.proximal import apply_prox
 from torch_pdopt._core.ranks import levels
@@ -378,7 +378,7 @@ class GraphOptimizer(ChanneledOptimizer):
             self._finish_with_prox(updates, group, now)
 
     def _updates(
-        self, group: int, now: Coefficients, edges: dict[Bucket, list[Edge]], check: GradientCheck
+        self, group: int, now: Coefficients, edges: dict[Bucket, list[Pull]], check: GradientCheck
     ) -> list[Update]:
         """One for each bucket of that group."""
         step = self._steps + 1
@@ -434,10 +434,10 @@ class GraphOptimizer(ChanneledOptimizer):
             loss = None if closure is None else closure()
         return loss, [bucket.gradients() for bucket in self._buckets]
 
-    def _all_edges(self, coefficients: list[Coefficients], step: int) -> dict[Bucket, list[Edge]]:
+    def _all_edges(self, coefficients: list[Coefficients], step: int) -> dict[Bucket, list[Pull]]:
         return {bucket: self._edges(bucket, step) for bucket in self._channels}
 
-    def _edges(self, bucket: Bucket, step: int) -> list[Edge]:
+    def _edges(self, bucket: Bucket, step: int) -> list[Pull]:
         """The edges of the round that followed ``step``."""
         channel = self._channels[bucket][0]
         edges = []
@@ -445,7 +445,7 @@ class GraphOptimizer(ChanneledOptimizer):
             own, theirs = channel.pair(peer)
             weight = self._weights[peer]
             dual_step = self._exchange.heard.dual_steps(peer)[bucket.group]
-            edges.append(Edge(peer, own, theirs, weight, weight * dual_step))
+            edges.append(Pull(peer, own, theirs, weight, weight * dual_step))
         return edges
 
     def _apply_prox(self, prox: ProxFunction, buckets: list[Bucket], now: Coefficients) -> None:

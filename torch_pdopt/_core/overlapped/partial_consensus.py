@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_pdopt._core.overlapped.rules import Edge
+from torch_pdopt._core.overlapped.rules import Pull
 from torch_pdopt._core.state.bucket import Bucket
 
 
@@ -25,14 +25,14 @@ class PartialConsensus:
 
     def step(
         self,
-        edges: dict[Bucket, list[Edge]],
+        edges: dict[Bucket, list[Pull]],
         leaks: list[float],
         dual_pull: Callable[[int, int], float | Tensor],
-    ) -> dict[Bucket, list[Edge]]:
+    ) -> dict[Bucket, list[Pull]]:
         """Update the edge variables, and return edges whose difference is ``x_i − x_j − z_e``."""
         for bucket, peer in self._residuals:
             bucket.buffers[f"multiplier_{peer}"].mul_(1 - leaks[bucket.group])
-        shifted: dict[Bucket, list[Edge]] = {bucket: [] for bucket in edges}
+        shifted: dict[Bucket, list[Pull]] = {bucket: [] for bucket in edges}
         moved: dict[int, list[Tensor]] = {}
         for bucket in edges:
             for edge in edges[bucket]:

@@ -45,8 +45,8 @@ class Vectors(NamedTuple):
     tracker: Tensor | None  # a copy of g + μ, for methods that send it
 
 
-class Edge(NamedTuple):
-    """One edge in one step, over a whole bucket or over one block."""
+class Pull(NamedTuple):
+    """What one edge pulls with in one step, over a whole bucket or over one block."""
 
     peer: int
     own: Tensor
@@ -82,7 +82,7 @@ def _harmonic_mean(first: Tensor, second: Tensor) -> Tensor:
 
 
 def update_dual(
-    dual: Tensor | None, edges: list[Edge], k: Scalars, scratch: Scratch
+    dual: Tensor | None, edges: list[Pull], k: Scalars, scratch: Scratch
 ) -> Tensor | None:
     """Update ``μ`` and return ``D``. Differences come before sums, so both ends round alike."""
     if dual is not None and k.retention is not None:
@@ -121,7 +121,7 @@ def corrected_gradient(state: Vectors, gradient: Tensor, k: Scalars, out: Tensor
 
 
 def descend(
-    state: Vectors, edges: list[Edge], gradient: Tensor, k: Scalars, scratch: Scratch
+    state: Vectors, edges: list[Pull], gradient: Tensor, k: Scalars, scratch: Scratch
 ) -> None:
     """Everything up to the proximal operator: leaves its argument in ``state.iterate``."""
     disagreement = update_dual(state.dual, edges, k, scratch)
@@ -141,7 +141,7 @@ def descend(
         add(move, state.velocity, k.inertia, state.velocity)
 
 
-def mix(state: Vectors, edges: list[Edge], k: Scalars, scratch: Scratch) -> None:
+def mix(state: Vectors, edges: list[Pull], k: Scalars, scratch: Scratch) -> None:
     """The second half of a step with ``overlap=False``. ``state.iterate`` holds ``y``."""
     disagreement = update_dual(state.dual, edges, k, scratch)
     if disagreement is None:
@@ -190,14 +190,14 @@ def look_ahead(state: Vectors, k: Scalars) -> None:
 
 
 def advance(
-    state: Vectors, edges: list[Edge], gradient: Tensor, k: Scalars, scratch: Scratch
+    state: Vectors, edges: list[Pull], gradient: Tensor, k: Scalars, scratch: Scratch
 ) -> None:
     """A whole step in one pass over memory, for when there is no proximal operator."""
     descend(state, edges, gradient, k, scratch)
     look_ahead(state, k)
 
 
-def mix_and_look_ahead(state: Vectors, edges: list[Edge], k: Scalars, scratch: Scratch) -> None:
+def mix_and_look_ahead(state: Vectors, edges: list[Pull], k: Scalars, scratch: Scratch) -> None:
     """The same for the second half of a step."""
     mix(state, edges, k, scratch)
     look_ahead(state, k)

@@ -57,15 +57,15 @@ def scalars_of(
     )
 
 
-def _share_one_dual_step(edges: list[rules.Edge]) -> bool:
+def _share_one_dual_step(edges: list[rules.Pull]) -> bool:
     if any(edge.scales or isinstance(edge.dual_step, Tensor) for edge in edges):
         return False
     return len({(edge.weight, edge.dual_step) for edge in edges}) == 1
 
 
 def _factor_out(
-    edges: list[rules.Edge], k: rules.Scalars
-) -> tuple[list[rules.Edge], rules.Scalars]:
+    edges: list[rules.Pull], k: rules.Scalars
+) -> tuple[list[rules.Pull], rules.Scalars]:
     """Move what the edges have in common into the scalars, which saves passes over memory."""
     unit = edges[0].weight if edges else 0.0
     k = k._replace(attraction=k.attraction * unit)
@@ -102,7 +102,7 @@ class Update:
     def __init__(
         self,
         bucket: Bucket,
-        edges: list[rules.Edge],
+        edges: list[rules.Pull],
         scalars: rules.Scalars,
         shaping: Shaping | None = None,
         compiled: bool = False,
@@ -183,7 +183,7 @@ class Update:
         ]
         return rules.Vectors(self.bucket.open(block, reads), *parts)
 
-    def _edges_in(self, block: Block) -> list[rules.Edge]:
+    def _edges_in(self, block: Block) -> list[rules.Pull]:
         def part(flat: Tensor) -> Tensor:
             return self.bucket.split(flat)[block]
 
@@ -191,11 +191,11 @@ class Update:
         for peer, own, theirs, weight, dual_step, scales in self._edges:
             if scales is not None:
                 scales = part(scales[0]), part(scales[1])
-            edges.append(rules.Edge(peer, part(own), part(theirs), weight, dual_step, scales))
+            edges.append(rules.Pull(peer, part(own), part(theirs), weight, dual_step, scales))
         return edges
 
     def _with_gradient(
-        self, state: rules.Vectors, edges: list[rules.Edge], gradients: Gradients, block: Block
+        self, state: rules.Vectors, edges: list[rules.Pull], gradients: Gradients, block: Block
     ) -> tuple[rules.Vectors, Tensor, rules.Scalars]:
         """The gradient, with the state and the scalars that are left for the rule to deal with."""
         gradient = self.bucket.block_of(gradients, block)
@@ -220,7 +220,7 @@ class Update:
         block: Block,
         gradient: Tensor,
         state: rules.Vectors,
-        edges: list[rules.Edge],
+        edges: list[rules.Pull],
         k: rules.Scalars,
     ) -> tuple[Tensor, rules.Vectors]:
         """The preconditioned gradient, and the state that is left for the rule to deal with."""

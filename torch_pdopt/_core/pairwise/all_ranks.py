@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_pdopt._core.pairwise.chunk import Chunk
 from torch_pdopt._core.pairwise.context import Plans
-from torch_pdopt._core.pairwise.exchange import Exchange
+from torch_pdopt._core.pairwise.exchange import PairwiseExchange
 from torch_pdopt._core.pairwise.round import Round
 from torch_pdopt._core.pairwise.scalars import DualSteps
 from torch_pdopt._exchange import slices
@@ -74,7 +74,7 @@ class AllRanksRound(Round[WeightMean, DenseMean]):
         chunk.cancel_excess(plans[chunk.context], weights, mean, self._dual_steps(), dual_weight)
 
 
-class AllRanksExchange(Exchange):
+class AllRanksExchange(PairwiseExchange):
     """With a compressor, the ranks share one reference, and each has a remainder for its slices."""
 
     _round_class = AllRanksRound

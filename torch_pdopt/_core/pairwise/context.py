@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_pdopt import _device
 from torch_pdopt._core.gradients.preconditioner import Preconditioner, Preconditioning
 from torch_pdopt._core.kernels import Scalar
-from torch_pdopt._core.pairwise.rule import Coefficients, Rule
+from torch_pdopt._core.pairwise.rule import Rates, Rule
 from torch_pdopt._core.pairwise.scalars import RowGroups
 from torch_pdopt._core.pairwise.signal import SignalMeter
 from torch_pdopt._core.pairwise.tables import Tables
@@ -21,7 +21,7 @@ from torch_pdopt.compress._rows import RowScratch
 
 
 class PlacedScalars(NamedTuple):
-    """A step's ``Coefficients``, as one chunk's kernels take them."""
+    """A step's ``Rates``, as one chunk's kernels take them."""
 
     weight_decay: Scalar | None
     shrinkage: Scalar | None
@@ -30,7 +30,7 @@ class PlacedScalars(NamedTuple):
     k: Any
 
 
-def _numbers(group: Coefficients) -> tuple[float | None, ...]:
+def _numbers(group: Rates) -> tuple[float | None, ...]:
     discount = group.round_weight - 1 or None
     return group.weight_decay, group.shrinkage, discount, *group.scalars
 
@@ -39,7 +39,7 @@ def _numbers(group: Coefficients) -> tuple[float | None, ...]:
 class StepPlan:
     """What one step asks of one bucket."""
 
-    coefficients: Mapping[int, Coefficients]
+    rates: Mapping[int, Rates]
     """By parameter group."""
     centering: float
     maximize: bool
@@ -49,7 +49,7 @@ class StepPlan:
     def scalars(self, rows: RowGroups) -> PlacedScalars:
         """They are kept for the step, as placing them on a GPU takes a copy."""
         if rows not in self._placed:
-            by_group = [self.coefficients[group] for group in rows.groups]
+            by_group = [self.rates[group] for group in rows.groups]
             weight_decay, shrinkage, discount, *rest = rows.place(list(map(_numbers, by_group)))
             k = type(by_group[0].scalars)(*rest)
             self._placed[rows] = PlacedScalars(weight_decay, shrinkage, discount, k)
@@ -104,13 +104,12 @@ class BucketContext:
     def plan(self, groups: list[dict[str, Any]], step: int) -> StepPlan:
         """Read the settings of the bucket's groups for that step."""
         age = step - self.bucket.joined
-        coefficients = {
-            number: self.rule.coefficients(Settings(groups[number], age))
-            for number in self._group_numbers
+        rates = {
+            number: self.rule.rates(Settings(groups[number], age)) for number in self._group_numbers
         }
         first = groups[self.bucket.group]  # These settings are alike in all groups of a bucket.
         centering = Preconditioning.of(first).centering
-        return StepPlan(coefficients, centering, first["maximize"], self.learns(step))
+        return StepPlan(rates, centering, first["maximize"], self.learns(step))
 
     def learns(self, step: int) -> bool:
         """Whether deflation learns in that step, whose rounds then carry the sketch."""

@@ -36,7 +36,7 @@ def _split_into_phases(chunks: Sequence[Chunk], parts: int, phases: int) -> list
     return by_phase
 
 
-class Exchange(ABC):
+class PairwiseExchange(ABC):
     """Opens rounds, and holds what lasts from one to the next. A subclass supplies the trades.
 
     Args:

@@ -11,7 +11,7 @@ from torch_pdopt._core.gradients.preconditioner import Preconditioning
 from torch_pdopt._core.pairwise import tables
 from torch_pdopt._core.pairwise.chunk import Chunk
 from torch_pdopt._core.pairwise.context import BucketContext
-from torch_pdopt._core.pairwise.exchange import Exchange
+from torch_pdopt._core.pairwise.exchange import PairwiseExchange
 from torch_pdopt._core.pairwise.extras import Extras
 from torch_pdopt._core.pairwise.packing import Packer, in_order_of_layers
 from torch_pdopt._core.pairwise.rule import Rule
@@ -29,7 +29,7 @@ class ChunkedOptimizer(DecentralizedOptimizer):
     _takes_shards = True
     _rule: Rule
     _schedule: RoundSchedule
-    _exchange: Exchange
+    _exchange: PairwiseExchange
     _packer: Packer
 
     def _kind_of_group(self, number: int, group: dict[str, Any]) -> Hashable:

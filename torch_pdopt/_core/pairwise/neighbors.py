@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_pdopt._core.pairwise.chunk import Chunk
 from torch_pdopt._core.pairwise.context import Plans
-from torch_pdopt._core.pairwise.exchange import Exchange
+from torch_pdopt._core.pairwise.exchange import PairwiseExchange
 from torch_pdopt._core.pairwise.round import Round
 from torch_pdopt._core.pairwise.scalars import DualSteps
 from torch_pdopt._exchange import edges
@@ -27,7 +27,7 @@ class NeighborRound(Round[WeightTrade, MeanTrade]):
         return self._header.dual_steps(peer)
 
 
-class NeighborExchange(Exchange):
+class NeighborExchange(PairwiseExchange):
     """Takes the graph's matchings in turn. With a compressor, each edge has its own reference."""
 
     _round_class = NeighborRound

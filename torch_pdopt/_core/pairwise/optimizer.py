@@ -17,7 +17,7 @@ from torch_pdopt._core.gradients.preconditioner import Preconditioning
 from torch_pdopt._core.pairwise import backward, tables
 from torch_pdopt._core.pairwise.all_ranks import AllRanksExchange
 from torch_pdopt._core.pairwise.context import Plans
-from torch_pdopt._core.pairwise.exchange import Exchange
+from torch_pdopt._core.pairwise.exchange import PairwiseExchange
 from torch_pdopt._core.pairwise.layout import ChunkedOptimizer
 from torch_pdopt._core.pairwise.neighbors import NeighborExchange
 from torch_pdopt._core.pairwise.packing import Packer
@@ -132,7 +132,7 @@ class PairwiseOptimizer(ChunkedOptimizer):
         self._compressor = require_compressor(compressor)
         self._compiled = bool(compile)
         with_all = isinstance(topology, str) and topology == "all"
-        kind: type[Exchange] = AllRanksExchange if with_all else NeighborExchange
+        kind: type[PairwiseExchange] = AllRanksExchange if with_all else NeighborExchange
         if with_all:
             self._meet_all(links)
         else:
@@ -186,7 +186,7 @@ class PairwiseOptimizer(ChunkedOptimizer):
     def _check_group(self, group: dict[str, Any]) -> None:
         Preconditioning.of(group)
         tables.check_override(group)
-        self._rule.coefficients(Settings(group, 1))
+        self._rule.rates(Settings(group, 1))
         if self._in_backward and any(map(is_sharded, group["params"])):
             raise ValueError("step_in_backward=True does not work on sharded (DTensor) parameters")
 

@@ -18,7 +18,7 @@ Buffers = dict[str, Tensor]
 """One chunk of each of a rule's buffers."""
 
 
-class Coefficients(NamedTuple):
+class Rates(NamedTuple):
     """One parameter group's numbers for one step."""
 
     scalars: Any
@@ -66,7 +66,7 @@ class Rule(ABC):
         return self.buffers
 
     @abstractmethod
-    def coefficients(self, settings: Settings) -> Coefficients:
+    def rates(self, settings: Settings) -> Rates:
         """``settings.step`` counts from when the parameters joined."""
 
     def gain(self, momentum: float) -> float:

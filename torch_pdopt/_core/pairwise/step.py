@@ -23,15 +23,15 @@ from torch_pdopt import _device
 from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.pairwise.chunk import Chunk
 from torch_pdopt._core.pairwise.context import BucketContext, Plans
-from torch_pdopt._core.pairwise.exchange import Exchange
+from torch_pdopt._core.pairwise.exchange import PairwiseExchange
 from torch_pdopt._core.pairwise.round import Round
-from torch_pdopt._core.pairwise.rule import Coefficients
+from torch_pdopt._core.pairwise.rule import Rates
 from torch_pdopt._core.proximal import apply_prox, is_elementwise
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._flat import Gradients
 from torch_pdopt._profiling import span
 
-ProxStep = Callable[[Any, list[BucketContext], Coefficients], None]
+ProxStep = Callable[[Any, list[BucketContext], Rates], None]
 """Applies a group's proximal operator to that group's buckets."""
 
 
@@ -48,7 +48,7 @@ class Step:
         chunks: Sequence[Chunk],
         groups: list[dict[str, Any]],
         plans: Plans,
-        exchange: Exchange,
+        exchange: PairwiseExchange,
         take_prox_step: ProxStep,
     ) -> None:
         rounds = exchange.schedule.rounds_after(number)
@@ -60,12 +60,12 @@ class Step:
         self._groups = groups
         self._plans = plans
         self._exchange = exchange
-        self._coefficients: dict[int, Coefficients] = {}
+        self._rates: dict[int, Rates] = {}
         for plan in plans.values():
-            self._coefficients.update(plan.coefficients)
+            self._rates.update(plan.rates)
         self._proposals = [0.0] * len(groups)
-        for group, coefficients in self._coefficients.items():
-            self._proposals[group] = coefficients.dual_step
+        for group, rates in self._rates.items():
+            self._proposals[group] = rates.dual_step
         self._due = self._take_due_round()
         self._round = exchange.open(number, rounds[0], self._proposals) if rounds else None
 
@@ -132,7 +132,7 @@ class Step:
     def _update_groups(self) -> None:
         """Take the proximal step, and note the largest rate so far."""
         for number, group in enumerate(self._groups):
-            used = self._coefficients.get(number)
+            used = self._rates.get(number)
             if used is not None and group["prox"] is not None:
                 own = [context for context in self._plans if context.bucket.group == number]
                 self._take_prox_step(group["prox"], own, used)
@@ -144,7 +144,7 @@ def _step_of_answer(sent: Round, delay: int) -> int:
     return sent.step + (delay + 1) // 2
 
 
-def apply_early(exchange: Exchange, plans: Plans, steps_taken: int) -> None:
+def apply_early(exchange: PairwiseExchange, plans: Plans, steps_taken: int) -> None:
     """Apply all the rounds in flight now, between two steps."""
     while exchange.in_flight:
         sent = exchange.in_flight.popleft()
@@ -155,7 +155,7 @@ def apply_early(exchange: Exchange, plans: Plans, steps_taken: int) -> None:
         sent.finish()
 
 
-def prox_without_padding(prox: Any, contexts: list[BucketContext], now: Coefficients) -> None:
+def prox_without_padding(prox: Any, contexts: list[BucketContext], now: Rates) -> None:
     """A group with a proximal operator has its buckets to itself. It must not see their padding."""
     buckets = [context.bucket for context in contexts]
     if is_elementwise(prox):
