@@ -27,11 +27,11 @@ class GradientTracking(GossipOptimizer):
     _baseline_form = Form(_coefficients)
 
     def _open_channels(self, bucket: Bucket) -> list[Channel]:
-        return [*super()._open_channels(bucket), self._open_channel(bucket, "tracker")]
+        return [*super()._open_channels(bucket), self._wiring.open_channel(bucket, "tracker")]
 
-    def _edges(self, bucket: Bucket, step: int) -> list[Pull]:
+    def _pulls(self, bucket: Bucket, step: int) -> list[Pull]:
         # In terms of the common rule, y = g + μ, and μ moves against the disagreement in y.
-        models = super()._edges(bucket, step)
-        tracker = self._channels[bucket][1]
+        models = super()._pulls(bucket, step)
+        tracker = self._wiring.channels[bucket][1]
         trackers = [Pull(m.peer, *tracker.pair(m.peer), 0.0, -m.dual_step) for m in models]
         return [model._replace(dual_step=0.0) for model in models] + trackers

@@ -93,19 +93,19 @@ class PDAdam(GraphOptimizer):
         scales = OccasionalChannel(
             bucket.replica_buffer("scale", initial=lambda flat: flat.fill_(eps)),
             lambda suffix: bucket.replica_buffer(f"scale_{suffix}"),
-            self._exchange.schedule,
+            self._wiring.exchange.schedule,
             due=partial(_scale_is_due, bucket.joined),
         )
         return [*super()._open_channels(bucket), scales]
 
-    def _edges(self, bucket: Bucket, step: int) -> list[Pull]:
-        scales = self._channels[bucket][1]
+    def _pulls(self, bucket: Bucket, step: int) -> list[Pull]:
+        scales = self._wiring.channels[bucket][1]
         return [
-            edge._replace(scales=scales.pair(edge.peer)) for edge in super()._edges(bucket, step)
+            edge._replace(scales=scales.pair(edge.peer)) for edge in super()._pulls(bucket, step)
         ]
 
     def _start_exchange(self, coefficients: list[Coefficients]) -> None:
-        for bucket in self._channels:
+        for bucket in self._wiring.channels:
             if _scale_is_due(bucket.joined, self._steps + 1):
                 scale = torch.sqrt(bucket.buffers["second_moment"], out=bucket.buffers["scale"])
                 scale.add_(self.param_groups[bucket.group]["eps"])

@@ -107,7 +107,7 @@ class PProxPDA(GraphOptimizer):
         self._partial = None
         if self._tolerance is not None:
             self._tolerance = checked("tolerance", self._tolerance, "[0, inf)")
-            self._partial = PartialConsensus(self._tolerance, self._exchange.neighbors)
+            self._partial = PartialConsensus(self._tolerance, self._wiring.exchange.neighbors)
 
     def _network(self) -> dict[str, str]:
         return {**super()._network(), "tolerance": str(self._tolerance)}
@@ -117,8 +117,8 @@ class PProxPDA(GraphOptimizer):
         if self._partial is not None:
             self._partial.allocate(self._connected_buckets())
 
-    def _all_edges(self, coefficients: list[Coefficients], step: int) -> dict[Bucket, list[Pull]]:
-        edges = super()._all_edges(coefficients, step)
+    def _all_pulls(self, coefficients: list[Coefficients], step: int) -> dict[Bucket, list[Pull]]:
+        edges = super()._all_pulls(coefficients, step)
         if self._partial is None:
             return edges
         leaks = [group["previous"]["leak"] for group in self.param_groups]
@@ -127,9 +127,9 @@ class PProxPDA(GraphOptimizer):
     def _dual_pull(self, coefficients: list[Coefficients], group: int, peer: int) -> float | Tensor:
         """``keep / c``, from values that both ends of the edge share even if their lr differs."""
         now = coefficients[group]
-        if self._form.from_paper:
+        if self._scheme.form.from_paper:
             return now.keep / (now.dual_step or 1.0)
-        dual_step = self._exchange.heard.dual_steps(peer)[group]
+        dual_step = self._wiring.exchange.heard.dual_steps(peer)[group]
         numerator = now.keep * self.param_groups[group]["dual"]
         if isinstance(dual_step, Tensor):
             return torch.where(dual_step > 0, numerator / dual_step, 0)

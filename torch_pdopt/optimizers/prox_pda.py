@@ -54,9 +54,9 @@ class ProxPDA(GraphOptimizer):
     def _center(self, bucket: Bucket, now: Coefficients) -> Tensor:
         """``x − t(μ + βD)``, which makes the subproblem ``f(u) + r(u) + |u − center|²/2t``."""
         center = bucket.read()
-        if bucket in self._channels:
+        if bucket in self._wiring.channels:
             center -= now.step_size * bucket.buffers["dual"]
-            for edge in self._edges(bucket, self._steps):
+            for edge in self._pulls(bucket, self._steps):
                 pull = now.step_size * edge.dual_step + now.mixing * edge.weight
                 center -= pull * (edge.own - edge.theirs)
         return center

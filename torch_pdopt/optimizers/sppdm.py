@@ -133,14 +133,14 @@ class SPPDM(GraphOptimizer):
 
     def _check_arguments(self, options: dict[str, Any]) -> None:
         super()._check_arguments(options)
-        has_one_average = self._asked_rounds is None and bool(self._peers())
+        has_one_average = self._scheme.rounds is None and bool(self._peers())
         if has_one_average and self._transport.rank == 0 and _is_deep(self._model):
             duals = [
                 self._settings(group).read("dual", "[0, 1]")
                 for group in self.param_groups
                 if group["consensus"] and "dual" in group
             ]
-            stability.warn_of_fast_dual(max(duals, default=0.0), self._topology)
+            stability.warn_of_fast_dual(max(duals, default=0.0), self._scheme.topology)
 
 
 def _is_deep(model: nn.Module | None) -> bool:

@@ -130,13 +130,13 @@ def test_a_state_with_the_older_chunks_keeps_its_rounds_in_flight(topology):
     def run(resumes, rank):
         build = partial(large_model, rank, topology=topology, interval=20, delay=2)
         params, optimizer = build()
-        optimizer._packer = optimizer._packer._replace(version=1)
+        optimizer._chunk_layout.version = 1
         optimizer._lay_out(optimizer._members)
         for step in range(30):
             if step == 23 and resumes:
                 state, weights = optimizer.state_dict(), params
                 params, optimizer = build()
-                assert optimizer._packer.version == 2
+                assert optimizer._chunk_layout.version == 2
                 for param, values in zip(params, weights, strict=True):
                     param.data.copy_(values)
                 optimizer.load_state_dict(state)

@@ -17,7 +17,7 @@ from torchvision.models import resnet50
 
 import torch_pdopt as pdopt
 from torch_pdopt import _device
-from torch_pdopt._core.pairwise import packing
+from torch_pdopt._core.pairwise import layout
 
 SGD = partial(pdopt.PairwiseSGD, lr=0.05, momentum=0.9, weight_decay=0.01, compressor=None)
 ADAMW = partial(pdopt.PairwiseAdamW, lr=0.01, compressor=None)
@@ -281,7 +281,7 @@ def test_on_a_gpu_most_of_resnet_50_leaves_early_in_few_operators(monkeypatch):
     gradients = {torch.Size(shape): torch.ones(shape) for shape in shapes}
     total = sum(map(math.prod, shapes))
     monkeypatch.setattr(_device, "on_host", lambda device: False)
-    monkeypatch.setattr(packing, "_SMALLEST_CHUNK", 1 << 14)
+    monkeypatch.setattr(layout, "_SMALLEST_CHUNK", 1 << 14)
     monkeypatch.setattr(_device, "chunk_size", lambda *_: 1 << 18)
     late, operators = pdopt.simulate(partial(agent, True), 2)[0]
     monkeypatch.setattr(_device, "chunk_size", lambda *_: total // 8)

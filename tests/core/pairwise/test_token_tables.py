@@ -93,7 +93,7 @@ def test_zero_tiny_missing_and_overflowed_gradients_leave_the_state_finite(shape
             optimizer.found_inf = torch.tensor(float(value == torch.inf))  # as GradScaler does
             optimizer.step()
         state = filter(torch.is_tensor, optimizer.state[table].values())
-        (meter,) = optimizer._meters()
+        (meter,) = optimizer._chunk_layout.meters()
         assert all(tensor.isfinite().all() for tensor in (table, *state, *meter.state()))
 
     pdopt.simulate(agent, 3)

@@ -8,8 +8,8 @@ from torch_pdopt._plain import plain_number
 
 _HINTS = ("foreach", "fused")  # They choose an implementation, and not a result.
 _OF_THE_CONNECTION = ("process_group", "timeout", "sync_init")
-# Users label their groups with "model" and "module". A misplaced "lr" has an error of its own.
-_NEVER_MISPLACED = ("params", "model", "module", "lr")
+# Users label their groups with "model", "module" and "form". A misplaced "lr" has its own error.
+_NEVER_MISPLACED = ("params", "model", "module", "lr", "form")
 _OURS = {"centering": 0, "deflation": 0}
 _SHARED = {**_OURS, "maximize": False, "differentiable": False, "weight_decay": 0}
 _SGD = {**_SHARED, "momentum": 0, "dampening": 0, "nesterov": False}

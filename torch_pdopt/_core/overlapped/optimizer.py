@@ -1,40 +1,41 @@
 """The base class of the methods whose exchange overlaps the next forward and backward pass."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from itertools import chain
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import networkx as nx
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.optim.optimizer import ParamsT
 
+from torch_pdopt import _device
 from torch_pdopt._core.base.optimizer import DecentralizedOptimizer, DecentralizedOptions
 from torch_pdopt._core.checks import inspection
 from torch_pdopt._core.gradients.finite import GradientCheck
 from torch_pdopt._core.gradients.objective import Closure, Objective, require_closure
-from torch_pdopt._core.gradients.preconditioner import Preconditioning
+from torch_pdopt._core.gradients.preconditioner import Preconditioner, Preconditioning
 from torch_pdopt._core.gradients.probing import Prober
-from torch_pdopt._core.overlapped import edge_weights, features, stability
-from torch_pdopt._core.overlapped.coefficients import Coefficients, Form, scaled_for_rounds
-from torch_pdopt._core.overlapped.layout import ChanneledOptimizer
+from torch_pdopt._core.overlapped import features, stability
+from torch_pdopt._core.overlapped.coefficients import Coefficients, Form
 from torch_pdopt._core.overlapped.lookahead import Lookahead
 from torch_pdopt._core.overlapped.outages import OutageCheck
-from torch_pdopt._core.overlapped.round_plan import RoundPlan, checked_rounds, plan_rounds
 from torch_pdopt._core.overlapped.rounds import Rounds, describe_rounds
 from torch_pdopt._core.overlapped.rules import Pull
+from torch_pdopt._core.overlapped.scheme import Scheme
 from torch_pdopt._core.overlapped.update import Shaping, Update, finish_with, scalars_of
+from torch_pdopt._core.overlapped.wiring import Wiring
 from torch_pdopt._core.proximal import apply_prox
 from torch_pdopt._core.ranks import levels
 from torch_pdopt._core.settings import Settings
 from torch_pdopt._core.state.bucket import Bucket
+from torch_pdopt._core.state.layout import Arrangement
+from torch_pdopt._exchange.channels import Channel
 from torch_pdopt._exchange.links import PeerSchedule
-from torch_pdopt._exchange.overlapped import OverlappedExchange
-from torch_pdopt._flat import Gradients
+from torch_pdopt._flat import Gradients, Packing
 from torch_pdopt.compress import Compressor
 from torch_pdopt.compress._base import is_coarse, require_compressor
 from torch_pdopt.estimators import Estimator
@@ -55,7 +56,7 @@ class GraphOptions(DecentralizedOptions, total=False):
     compile: bool
 
 
-class GraphOptimizer(ChanneledOptimizer):
+class GraphOptimizer(DecentralizedOptimizer):
     """The base class of the optimizers whose exchange runs behind the next forward and backward.
 
     Keyword Args:
@@ -80,17 +81,18 @@ class GraphOptimizer(ChanneledOptimizer):
     """
 
     _portable_state = ("point", "iterate", "sketch", *features.PORTABLE)
+    _is_plain_rule: ClassVar[bool] = False
+    """Whether the method is its coefficients alone, and so acts on each weight by itself."""
 
     def __init__(
         self, params: ParamsT, defaults: dict[str, Any], form: Form, **options: Any
     ) -> None:
-        self._form = form
         self._iterates: Lookahead = Lookahead(self)
         if "lr" in defaults:
             self._optional_settings = ("centering",)
         if defaults.get("centering") == 0:  # States that were saved without the key must still fit.
             del defaults["centering"]
-        super().__init__(params, defaults, **options)
+        super().__init__(params, defaults, form=form, **options)
         self._sharded_modules = levels.sharded_modules(self._all_params)
         self._warn_of_outages()
 
@@ -106,8 +108,8 @@ class GraphOptimizer(ChanneledOptimizer):
 
     def synchronize(self) -> None:
         """Wait for the exchange that the last step posted; as before reading a clock."""
-        self._exchange.finish()
-        self._exchange.decode()
+        self._wiring.exchange.finish()
+        self._wiring.exchange.decode()
 
     @torch.no_grad()
     def eval(self) -> None:
@@ -142,16 +144,18 @@ class GraphOptimizer(ChanneledOptimizer):
     averaged.__doc__ = DecentralizedOptimizer.averaged.__doc__
 
     def __repr__(self) -> str:
-        plan = self._round_plan
-        if plan is None or not plan.matchings:
+        scheme = self._scheme
+        if scheme.plan is None or not scheme.plan.matchings:
             return super().__repr__()
-        exchange = describe_rounds(plan, self._shared_buckets(), self._compressor, self._topology)
+        buckets = self._shared_buckets()
+        exchange = describe_rounds(scheme.plan, buckets, scheme.compressor, scheme.topology)
         return f"{super().__repr__().removesuffix(')')}{exchange})"
 
     # The constructor's part.
 
-    def _configure(
+    def _configure(  # type: ignore[override]
         self,
+        form: Form,
         topology: "str | nx.Graph | Topology" = "ring",
         links: Links | None = None,
         edge_weight: str | None = None,
@@ -162,73 +166,42 @@ class GraphOptimizer(ChanneledOptimizer):
         overlap: bool | None = None,
         rounds: int | str | None = None,
     ) -> None:
-        from_paper = self._form.from_paper
-        if from_paper:
+        if form.from_paper:
             self._method += ".from_paper"
-        self._topology = Topology.of(topology, self._transport.world_size, edge_weight)
-        self._one_peer = bool(one_peer)
+        graph = Topology.of(topology, self._transport.world_size, edge_weight)
+        one_peer = bool(one_peer)
+        overlap = form.overlap if overlap is None else bool(overlap)
+        self._scheme = Scheme(form, graph, one_peer, require_compressor(compressor), overlap)
         self._compiled = bool(compile)
-        self._compressor = require_compressor(compressor)
         self._prober = None if estimator is None else Prober(estimator, self._model, self.stats)
         self._takes_shards = self._is_plain_rule and estimator is None
-        rank = self._transport.rank
-        self._weights = edge_weights.at_rank(self._topology, rank, self._one_peer, from_paper)
-        self._peer_schedule = PeerSchedule.on_graph(self._topology, rank, self._one_peer, links)
-        self._outages = OutageCheck(self._peer_schedule, self._topology, self._one_peer, from_paper)
-        self._exchange = OverlappedExchange(self._comm, self._peer_schedule)
-        self._overlap = self._form.overlap if overlap is None else bool(overlap)
-        self._asked_rounds = None if rounds is None else checked_rounds(rounds)
-        if self._asked_rounds is not None:
-            self._plan_rounds(self._asked_rounds, is_weighted=edge_weight is not None)
-        elif self._overlap != self._form.overlap:
-            self._require_choice_of_order()
-        self._warn_of_divergence()
-
-    def _plan_rounds(self, rounds: int | str, is_weighted: bool) -> None:
-        if self._form.with_rounds is None:
-            raise ValueError(
-                f"{self._method} does not support rounds={rounds!r}; only the constructors of "
-                "SPPDM, CompressedPD, ProxGPDA and ZONEM do"
-            )
-        stability.refuse_beside_rounds(
-            links=self._peer_schedule.has_links,
-            edge_weight=is_weighted or bool((self._topology.edge_weights != 1).any()),
-            one_peer=self._one_peer,
+        schedule = PeerSchedule.on_graph(graph, self._transport.rank, one_peer, links)
+        self._peer_schedule = schedule
+        self._outages = OutageCheck(schedule, graph, one_peer, form.from_paper)
+        self._wiring = Wiring(
+            self._comm, self._scheme, schedule, self._compiled, self._is_plain_rule
         )
-        stability.require_fine_compressor(self._compressor, "rounds=")
-        self._overlap = False
-        self._kept_settings = ("mixing",)
-        self._form = replace(self._form, coefficients=self._form.with_rounds)
-        self._round_plan = plan_rounds(self._topology, rounds)
+        if rounds is not None:
+            self._scheme.use_rounds(
+                rounds, self._method, schedule.has_links, edge_weight is not None
+            )
+            self._kept_settings = ("mixing",)
+        elif self._scheme.is_reordered:
+            self._scheme.require_choice_of_order(self._method)
+        if not form.suits_coarse_compression and is_coarse(compressor):
+            stability.warn_of_coarse_compressor(self._method, compressor)
+        if one_peer and any(group.get("mixing", 1) > 1 for group in self.param_groups):
+            warnings.warn("mixing > 1 can diverge with one_peer=True; use mixing=1", stacklevel=2)
 
     def _start_together(self) -> None:
-        if self._round_plan is not None:  # Each rank's eigenvalues may round in their own way.
-            own = self._round_plan if self._transport.rank == 0 else None
-            self._round_plan = RoundPlan(*self._transport.gather(own)[0])
+        self._scheme.share_plan(self._transport)
         super()._start_together()
-
-    def _require_choice_of_order(self) -> None:
-        if not self._form.takes_overlap:
-            raise ValueError(
-                f"{self._method} does not support overlap={self._overlap}; only the constructors "
-                "of SPPDM, ProxGPDA and ZONEM have a choice of order"
-            )
-        stability.require_fine_compressor(self._compressor, "overlap=False")
-
-    def _warn_of_divergence(self) -> None:
-        if not self._form.suits_coarse_compression and is_coarse(self._compressor):
-            warnings.warn(
-                f"{self._method} can diverge with a compressor as coarse as {self._compressor}; "
-                "use CompressedPD, whose defaults suit it, or Quantize with 3 bits or more",
-                stacklevel=2,
-            )
-        if self._one_peer and any(group.get("mixing", 1) > 1 for group in self.param_groups):
-            warnings.warn("mixing > 1 can diverge with one_peer=True; use mixing=1", stacklevel=2)
 
     def _warn_of_outages(self) -> None:
         if self._transport.rank == 0 and self._outages.is_due:
             groups = zip(self.param_groups, self._coefficients(), strict=True)
-            self._outages.run((now for group, now in groups if group["consensus"]), self._overlap)
+            shared = (now for group, now in groups if group["consensus"])
+            self._outages.run(shared, self._scheme.overlap)
 
     def _check_group(self, group: dict[str, Any]) -> None:
         now = self._coefficients_of(group)
@@ -243,22 +216,95 @@ class GraphOptimizer(ChanneledOptimizer):
         group["previous"] = {"dual_step": 0.0, "leak": 0.0, "lookahead": first.inertia}
 
     def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
-        order = {"rounds": str(self._asked_rounds), "overlap": str(self._overlap)}
+        order = {"rounds": str(self._scheme.rounds), "overlap": str(self._scheme.overlap)}
         facts = {**order, **super()._must_match(first_new_group)}
-        if not self._overlap:
+        if not self._scheme.overlap:
             facts.update(inspection.describe_proxes(self.param_groups))
         return facts
 
     def _network(self) -> dict[str, str]:
-        network = {
-            **super()._network(),
-            "topology": repr(self._topology),
-            "one_peer": str(self._one_peer),
-            "compressor": repr(self._compressor),
-        }
-        if self._asked_rounds is not None:  # States that were saved without the key must still fit.
-            network["number of rounds"] = str(self._asked_rounds)
-        return network
+        return {**super()._network(), **self._scheme.describe()}
+
+    # BucketedOptimizer's hooks, which lay out the state.
+
+    def _kind_of_group(self, number: int, group: dict[str, Any]) -> Hashable:
+        centering, deflation = Preconditioning.of(group)
+        return number, bool(centering), deflation
+
+    def _save_extras(self) -> dict[str, Any]:
+        layout = self._layout if self._handshake_done else -1
+        return {"introduced_layout": layout, "dual_steps": self._wiring.exchange.proposals()}
+
+    def _release(self) -> None:
+        self._preconditioners: dict[Bucket, Preconditioner] = {}
+        self._wiring.release()
+
+    def _arrange(self) -> Arrangement:
+        arrangement = []
+        for params in self._split_by_kind(self._trainable):
+            is_preconditioned = any(Preconditioning.of(self._group_with(params[0])))
+            # An estimator's directions follow the order of the parameters.
+            stacked = is_preconditioned and self._prober is None
+            limit = _device.block_size(params[0].device)
+            arrangement.append((params, Packing(limit, cut=not self._compiled, stacked=stacked)))
+        return arrangement
+
+    def _peers(self) -> list[int]:
+        return self._peer_schedule.neighbors
+
+    def _allocate(self) -> None:
+        for bucket in self._buckets:
+            bucket.keep_iterate()
+            self._allocate_preconditioner(bucket)
+        self._allocate_features(self._coefficients())
+        for bucket in self._buckets:
+            bucket.keep_unused(features.ALL)
+        connected = self._connected_buckets()
+        channels = {bucket: self._open_channels(bucket) for bucket in connected}
+        blocks = [(bucket, block) for bucket in connected for block in bucket.blocks]
+        self._wiring.connect(channels, self._digest_messages(blocks), len(self.param_groups))
+        # In the other order, or with links, a state has heard other vectors. It then needs a new
+        # handshake. Older digests have no number for either.
+        variants = []
+        if self._scheme.is_reordered:
+            variants.append(0)
+        if self._peer_schedule.has_links:
+            variants.append(1)
+        self._layout = self._digest_layout(*variants)
+        self._handshake_done = False
+
+    def _state_names(self, group: int, like: Tensor) -> list[str]:
+        """Those that a stand-in of one value gets."""
+        stand_in = like.new_zeros(1)
+        state = {stand_in: {"joined": self._steps}}
+        bucket = Bucket([stand_in], [group], state, Packing(_device.block_size(like.device)))
+        is_connected = bool(self._peers()) and self.param_groups[group]["consensus"]
+        bucket.keep_iterate()
+        features.allocate(bucket, self._coefficients()[group], is_connected)
+        if is_connected:
+            self._open_channels(bucket)
+        return ["point", *bucket.buffers]
+
+    def _load_extras(self, extras: dict[str, Any] | None) -> None:
+        if extras is not None:
+            self._wiring.exchange.load_proposals(extras["dual_steps"])
+            self._handshake_done = extras["introduced_layout"] == self._layout
+
+    def _connected_buckets(self) -> list[Bucket]:
+        return self._shared_buckets() if self._peers() else []
+
+    def _allocate_preconditioner(self, bucket: Bucket) -> None:
+        group = self.param_groups[bucket.group]
+        preconditioner = Preconditioner(bucket, Preconditioning.of(group).deflation, self._compiled)
+        self._preconditioners[bucket] = preconditioner
+        if preconditioner.directions is not None:
+            self._wiring.add_sketch(bucket, preconditioner.directions, group["consensus"])
+
+    def _allocate_features(self, coefficients: list[Coefficients]) -> None:
+        """Also runs in each step, because a scheduler can switch a feature on."""
+        connected = set(self._connected_buckets())
+        for bucket in self._buckets:
+            features.allocate(bucket, coefficients[bucket.group], bucket in connected)
 
     # A step.
 
@@ -279,9 +325,9 @@ class GraphOptimizer(ChanneledOptimizer):
         self._allocate_features(coefficients)
         by_bucket = dict(zip(self._buckets, gradients, strict=True))
         with self._comm.updating(self._steps + 1):
-            if self._rounds is not None:
-                self._step_then_trade(self._rounds, coefficients, by_bucket, check)
-            elif self._overlap:
+            if self._wiring.rounds is not None:
+                self._step_then_trade(self._wiring.rounds, coefficients, by_bucket, check)
+            elif self._scheme.overlap:
                 self._update_then_post(coefficients, by_bucket, check)
             else:
                 self._step_then_mix(coefficients, by_bucket, check)
@@ -293,18 +339,11 @@ class GraphOptimizer(ChanneledOptimizer):
         return [self._coefficients_of(group) for group in self.param_groups]
 
     def _coefficients_of(self, group: dict[str, Any]) -> Coefficients:
-        now = self._form.coefficients(self._settings(group))
-        if self._round_plan is not None:
-            stability.refuse_beside_rounds(mixing=now.mixing != 1)
-            return scaled_for_rounds(now, self._round_plan.gap) if self._peers() else now
-        if self._overlap != self._form.overlap and group["consensus"]:
-            is_compressed = self._compressor is not None
-            stability.require_stable(now, self._topology, self._one_peer, is_compressed)
-        return now
+        return self._scheme.coefficients(self._settings(group), group["consensus"])
 
     def _await_neighbors(self, coefficients: list[Coefficients]) -> None:
         """Finish the round in flight; or hold the first, late enough to see loaded weights."""
-        self._exchange.finish()
+        self._wiring.exchange.finish()
         if not self._handshake_done:
             self._handshake(coefficients)
 
@@ -317,9 +356,9 @@ class GraphOptimizer(ChanneledOptimizer):
             if bucket.joined == self._steps and "anchor" in bucket.buffers:
                 bucket.buffers["anchor"].copy_(bucket.iterate)
         proposals = [group["previous"]["dual_step"] for group in self.param_groups]
-        if self._steps == 0 and self._form.ascends_first:
+        if self._steps == 0 and self._scheme.form.ascends_first:
             proposals = [now.dual_step or 0.0 for now in coefficients]
-        self._exchange.handshake(self._steps, proposals)
+        self._wiring.exchange.handshake(self._steps, proposals)
         self._handshake_done = True
 
     def _update_then_post(
@@ -329,7 +368,7 @@ class GraphOptimizer(ChanneledOptimizer):
         check: GradientCheck,
     ) -> None:
         """Use the round that the last step posted, and leave the next one in flight."""
-        edges = self._all_edges(coefficients, self._steps)
+        edges = self._all_pulls(coefficients, self._steps)
         for number, group in enumerate(self.param_groups):
             updates = self._updates(number, coefficients[number], edges, check)
             for update in updates:
@@ -348,8 +387,8 @@ class GraphOptimizer(ChanneledOptimizer):
             for update in self._updates(number, now, {}, check):
                 update.descend(gradients[update.bucket], finish=False)
         self._start_exchange(coefficients)
-        self._exchange.finish()
-        edges = self._all_edges(coefficients, self._steps + 1)
+        self._wiring.exchange.finish()
+        edges = self._all_pulls(coefficients, self._steps + 1)
         for number, group in enumerate(self.param_groups):
             updates = self._updates(number, coefficients[number], edges, check)
             for update in updates:
@@ -370,8 +409,10 @@ class GraphOptimizer(ChanneledOptimizer):
             update.propose(gradients[update.bucket])
         self._start_exchange(coefficients)  # The headers travel beside the first round.
         rounds.begin(step)
-        self._exchange.finish()
-        rounds.complete(step, self._exchange.heard, [now.dual_step or 0.0 for now in coefficients])
+        self._wiring.exchange.finish()
+        rounds.complete(
+            step, self._wiring.exchange.heard, [now.dual_step or 0.0 for now in coefficients]
+        )
         for group, now, updates in zip(self.param_groups, coefficients, by_group, strict=True):
             for update in updates:
                 update.settle(finish=group["prox"] is None)
@@ -387,9 +428,10 @@ class GraphOptimizer(ChanneledOptimizer):
         for bucket in self._buckets_of(group):
             age = step - bucket.joined
             scalars = scalars_of(now, check, previous["leak"], previous["lookahead"], age)
-            learns = bucket in self._sketches and self._sketches[bucket].learns(step)
+            sketch = self._wiring.sketches.get(bucket)
+            learns = sketch is not None and sketch.learns(step)
             shaping = Shaping(self._preconditioners[bucket], now.centering, learns)
-            undecoded = self._channels[bucket][0].take_undecoded() if bucket in edges else []
+            undecoded = self._wiring.channels[bucket][0].take_undecoded() if bucket in edges else []
             own_edges = edges.get(bucket, [])
             updates.append(Update(bucket, own_edges, scalars, shaping, self._compiled, undecoded))
         return updates
@@ -413,10 +455,13 @@ class GraphOptimizer(ChanneledOptimizer):
 
     # Hooks for a method that needs more than its coefficients, in the order of a step.
 
+    def _open_channels(self, bucket: Bucket) -> list[Channel]:
+        return [self._wiring.open_channel(bucket, "iterate")]
+
     def _settings(self, group: dict[str, Any]) -> Settings:
         # A lone rank takes the steps of one with a single neighbour, not infinite ones.
-        degree = self._topology.strengths[self._transport.rank] or 1
-        return Settings(group, self._steps + 1, degree, self._one_peer)
+        degree = self._scheme.topology.strengths[self._transport.rank] or 1
+        return Settings(group, self._steps + 1, degree, self._scheme.one_peer)
 
     def _evaluate(
         self, closure: Closure | None, coefficients: list[Coefficients]
@@ -434,22 +479,14 @@ class GraphOptimizer(ChanneledOptimizer):
             loss = None if closure is None else closure()
         return loss, [bucket.gradients() for bucket in self._buckets]
 
-    def _all_edges(self, coefficients: list[Coefficients], step: int) -> dict[Bucket, list[Pull]]:
-        return {bucket: self._edges(bucket, step) for bucket in self._channels}
+    def _all_pulls(self, coefficients: list[Coefficients], step: int) -> dict[Bucket, list[Pull]]:
+        return {bucket: self._pulls(bucket, step) for bucket in self._wiring.channels}
 
-    def _edges(self, bucket: Bucket, step: int) -> list[Pull]:
-        """The edges of the round that followed ``step``."""
-        channel = self._channels[bucket][0]
-        edges = []
-        for peer in self._exchange.active(step):
-            own, theirs = channel.pair(peer)
-            weight = self._weights[peer]
-            dual_step = self._exchange.heard.dual_steps(peer)[bucket.group]
-            edges.append(Pull(peer, own, theirs, weight, weight * dual_step))
-        return edges
+    def _pulls(self, bucket: Bucket, step: int) -> list[Pull]:
+        return self._wiring.pulls(bucket, step)
 
     def _apply_prox(self, prox: ProxFunction, buckets: list[Bucket], now: Coefficients) -> None:
         apply_prox(prox, buckets, [bucket.iterate for bucket in buckets], now.prox_step)
 
     def _start_exchange(self, coefficients: list[Coefficients]) -> None:
-        self._exchange.start(self._steps + 1, [now.dual_step or 0.0 for now in coefficients])
+        self._wiring.exchange.start(self._steps + 1, [now.dual_step or 0.0 for now in coefficients])

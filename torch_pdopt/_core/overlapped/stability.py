@@ -24,6 +24,14 @@ def require_fine_compressor(compressor: Compressor | None, option: str) -> None:
         )
 
 
+def warn_of_coarse_compressor(method: str, compressor: Compressor | None) -> None:
+    warnings.warn(
+        f"{method} can diverge with a compressor as coarse as {compressor}; "
+        "use CompressedPD, whose defaults suit it, or Quantize with 3 bits or more",
+        stacklevel=2,
+    )
+
+
 def refuse_beside_rounds(**is_given: bool) -> None:
     for option in filter(is_given.get, is_given):
         raise ValueError(

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
 
@@ -10,21 +10,23 @@ import networkx as nx
 import torch
 from torch import Tensor
 
-from torch_pdopt._core.base.optimizer import DecentralizedOptions
+from torch_pdopt._core.base.optimizer import DecentralizedOptimizer, DecentralizedOptions
 from torch_pdopt._core.checks import inspection
 from torch_pdopt._core.gradients.objective import Closure
 from torch_pdopt._core.gradients.preconditioner import Preconditioning
 from torch_pdopt._core.pairwise import backward, tables
 from torch_pdopt._core.pairwise.all_ranks import AllRanksExchange
+from torch_pdopt._core.pairwise.chunk import Chunk
 from torch_pdopt._core.pairwise.context import Plans
 from torch_pdopt._core.pairwise.exchange import PairwiseExchange
-from torch_pdopt._core.pairwise.layout import ChunkedOptimizer
+from torch_pdopt._core.pairwise.extras import Extras
+from torch_pdopt._core.pairwise.layout import ChunkLayout
 from torch_pdopt._core.pairwise.neighbors import NeighborExchange
-from torch_pdopt._core.pairwise.packing import Packer
 from torch_pdopt._core.pairwise.rule import Rule
 from torch_pdopt._core.pairwise.step import ProxStep, Step, apply_early, prox_without_padding
 from torch_pdopt._core.schedule import SHORTEST_PERIOD, RoundSchedule
 from torch_pdopt._core.settings import Settings, counted
+from torch_pdopt._core.state.layout import Arrangement
 from torch_pdopt._core.state.torch_format import to_torch
 from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.links import PeerSchedule
@@ -51,9 +53,10 @@ class PairwiseOptions(DecentralizedOptions, total=False):
     step_in_backward: bool
 
 
-class PairwiseOptimizer(ChunkedOptimizer):
+class PairwiseOptimizer(DecentralizedOptimizer):
     """Steps chunk by chunk. A subclass supplies the ``Rule``, which has all the arithmetic."""
 
+    _takes_shards = True
     _rule_class: ClassVar[type[Rule]]
     _moment_interval = SHORTEST_PERIOD
     """The rounds between two trades of the rule's traded buffer."""
@@ -112,7 +115,7 @@ class PairwiseOptimizer(ChunkedOptimizer):
         names = {p: f"parameter {i} {tuple(p.shape)}" for i, p in enumerate(self._all_params)}
         if self._model is not None:
             names.update({param: name for name, param in self._model.named_parameters()})
-        in_effect = {param for meter in self._meters() for param in meter.tables()}
+        in_effect = {param for meter in self._chunk_layout.meters() for param in meter.tables()}
         found = ", ".join(name for param, name in names.items() if param in in_effect)
         return f"{super().__repr__().removesuffix(')')}Token tables: {found or 'none'}\n)"
 
@@ -153,9 +156,14 @@ class PairwiseOptimizer(ChunkedOptimizer):
         self._in_backward = bool(step_in_backward)
         self._backward = backward.BackwardStepper(self, self._comm)
         self._ownership.on_hand_over = self._backward.stop_unless_under_way
-        has_peers = bool(self._exchange.peers)
-        self._packer = Packer(
-            compressor, self._schedule.phases, has_peers, self._compiled, self._in_backward
+        self._chunk_layout = ChunkLayout(
+            self._rule,
+            self._model,
+            compressor,
+            self._schedule.phases,
+            has_peers=bool(self._exchange.peers),
+            compiled=self._compiled,
+            in_backward=self._in_backward,
         )
         self._warn_if_coarse(compressor)
 
@@ -191,7 +199,7 @@ class PairwiseOptimizer(ChunkedOptimizer):
             raise ValueError("step_in_backward=True does not work on sharded (DTensor) parameters")
 
     def _must_match(self, first_new_group: int = 0) -> dict[str, str]:
-        found = self._find_tables()
+        found = self._chunk_layout.find_tables(self.param_groups)
         places = [place for place, param in enumerate(self._all_params) if param in found]
         return {
             **super()._must_match(first_new_group),
@@ -211,7 +219,10 @@ class PairwiseOptimizer(ChunkedOptimizer):
             "interval": str(self._schedule.interval),
         }
 
-    # A change of the parameters.
+    # BucketedOptimizer's hooks, which lay out the state.
+
+    def _kind_of_group(self, number: int, group: dict[str, Any]) -> Hashable:
+        return self._chunk_layout.kind_of_group(number, group)
 
     @torch.no_grad()
     def _finish_rounds(self, leaving: Collection[Tensor]) -> None:
@@ -234,11 +245,86 @@ class PairwiseOptimizer(ChunkedOptimizer):
         for param, values in frozen.items():
             local(param).copy_(values)
 
+    def _reset_group(self, group: dict[str, Any]) -> None:
+        group["lr_peak"] = 0.0
+
+    def _save_extras(self) -> dict[str, Any]:
+        extras = Extras(
+            layout=self._layout,
+            chunking=self._chunking,
+            packing=self._chunk_layout.version,
+            signals=[meter.state() for meter in self._chunk_layout.meters()],
+            delayed=self._exchange.delayed_state() if self._schedule.delay else None,
+        )
+        return {**extras.state_dict(), **self._exchange.state_dict()}
+
+    def _release(self) -> None:
+        self._chunk_layout.release()
+        self._exchange.release()
+
+    def _arrange(self) -> Arrangement:
+        layout = self._chunk_layout
+        ordered = layout.order(self._trainable, self.param_groups, self._local_params)
+        return [
+            (params, layout.packing(params[0], self._group_with(params[0])))
+            for params in self._split_by_kind(ordered, apart=layout.token_tables)
+        ]
+
+    def _peers(self) -> list[int]:
+        return self._exchange.header_peers(self._exchange.peers)
+
     def _allocate(self) -> None:
-        super()._allocate()
+        layout = self._chunk_layout
+        layout.cut(self._buckets, self.param_groups)
+        shared = [chunk for chunk in layout.chunks if chunk.context.is_shared]
+        self._layout = self._digest_layout(*self._joining_steps())
+        self._chunking = self._digest_chunking(shared)
+        self._exchange.reset(shared, self._chunking, len(self.param_groups), layout.parts)
         self._comm.queues.busy_between_steps = self._in_backward
         if self._in_backward:
             self._backward.watch(self._trainable)
+
+    def _state_names(self, group: int, like: Tensor) -> list[str]:
+        names = list(self._chunk_layout.buffers(self.param_groups[group]))
+        if like.dtype != torch.promote_types(like.dtype, torch.float32):
+            names.append("point")
+        if self.param_groups[group]["consensus"]:
+            names += self._exchange.reference_names
+        return names
+
+    def _load_extras(self, extras: dict[str, Any] | None) -> None:
+        if extras is None:
+            return
+        saved = Extras.from_state_dict(extras)
+        if saved.packing != self._chunk_layout.version:  # A run keeps the chunks that it had.
+            self._chunk_layout.version = saved.packing
+            self._lay_out(self._members)
+        same_chunks = saved.chunking == self._chunking
+        # Without its rounds in flight, a delayed state's references are of no use.
+        loses_rounds = bool(saved.delayed) and not same_chunks
+        if saved.layout == self._layout and not loses_rounds:
+            self._exchange.load_state_dict(extras)
+        if not same_chunks:
+            return
+        if saved.delayed:
+            self._exchange.load_delayed_state(saved.delayed)
+        for meter, state in zip(self._chunk_layout.meters(), saved.signals, strict=True):
+            meter.load_state(state)
+
+    def _joining_steps(self) -> Iterator[int]:
+        """One for each shared group, dtype and device, which is how saved states count them."""
+        for group, params in zip(self.param_groups, self._members, strict=True):
+            if group["consensus"]:
+                kinds = dict.fromkeys((p.dtype, p.device, self.state[p]["joined"]) for p in params)
+                yield from (joined for _, _, joined in kinds)
+
+    def _digest_chunking(self, shared: list[Chunk]) -> int:
+        messages = self._digest_messages([(chunk.bucket, chunk.block) for chunk in shared])
+        if not self._schedule.delay:
+            return messages
+        # Saved messages fit only the same schedule and the same packing.
+        facts = messages, self._schedule, self._compiled
+        return collectives.digest([repr(facts).encode()])
 
     # A step. With step_in_backward=True, the backward pass calls some of these.
 
@@ -263,14 +349,13 @@ class PairwiseOptimizer(ChunkedOptimizer):
         plans = self._plan()
         with self._comm.updating(self._steps + 1):
             step = self._begin(plans)
-            for chunk in self._chunks:
+            for chunk in self._chunk_layout.chunks:
                 step.advance(gradients[chunk.bucket], check)
             step.finish()
 
     def _plan(self) -> Plans:
-        return {
-            context: context.plan(self.param_groups, self._steps + 1) for context in self._contexts
-        }
+        step = self._steps + 1
+        return {each: each.plan(self.param_groups, step) for each in self._chunk_layout.contexts}
 
     def _can_begin_at_once(self) -> bool:
         rounds = self._schedule.rounds_after(self._steps + 1)
@@ -279,5 +364,10 @@ class PairwiseOptimizer(ChunkedOptimizer):
     def _begin(self, plans: Plans) -> Step:
         number = self._steps + 1
         return Step(
-            number, self._chunks, self.param_groups, plans, self._exchange, self._take_prox_step
+            number,
+            self._chunk_layout.chunks,
+            self.param_groups,
+            plans,
+            self._exchange,
+            self._take_prox_step,
         )
