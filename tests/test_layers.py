@@ -9,7 +9,7 @@ from support.launch import ROOT
 PACKAGE = ROOT / "torch_pdopt"
 LAYERS = [
     "integrations recipes",
-    "checkpoint _output agents ddp baselines optimizers",
+    "checkpoint _output ddp baselines optimizers",
     "theory",
     "_core.handle _core.pairwise _core.overlapped _core.star",
     "_core.base",
@@ -18,9 +18,11 @@ LAYERS = [
     "_core.checks _core.adam_prox",
     "_core.proximal",
     "_core.ambient _core.interrupts _core.kernels _core.schedule _core.settings",
+    "data",
+    "agents",
     "_exchange",
     "metrics",
-    "_transport _flat compress prox topology estimators solvers data",
+    "_transport _flat compress prox topology estimators solvers",
     "_device _host _plain _profiling _rng",
     "_compat",
 ]

@@ -18,6 +18,7 @@ from torch_pdopt._output import RandomIterate
 from torch_pdopt._transport import PeerError
 from torch_pdopt._transport.in_process import simulate
 from torch_pdopt.checkpoint import (
+    StopRequest,
     load_checkpoint,
     prune_checkpoints,
     save_checkpoint,
@@ -60,6 +61,7 @@ __all__ = [
     "ProxPDA",
     "RandomIterate",
     "ScalarZONE",
+    "StopRequest",
     "agents",
     "baselines",
     "compress",

@@ -27,7 +27,6 @@ from torch_pdopt.recipes._training.feed import Task, memory_format
 from torch_pdopt.recipes._training.report import Report, require_writable
 from torch_pdopt.recipes._training.report import check as check_output
 from torch_pdopt.recipes._training.schedule import Schedule
-from torch_pdopt.recipes._training.signals import StopRequest
 
 import torch_pdopt as pdopt
 
@@ -285,14 +284,13 @@ class Run:
         if extra["scaler"]:
             self.scaler.load_state_dict(extra["scaler"])
 
-    def agree_on_interruptions(self, request: StopRequest) -> tuple[int, bool]:
+    def agree_on_interruptions(self, request: pdopt.StopRequest) -> tuple[int, bool]:
         """The signal to stop for or 0, and whether the clock asks for a save; alike everywhere."""
         if self.schedule.step % _STEPS_BETWEEN_SIGNAL_CHECKS:
             return 0, False
         self.stop_the_clock()
         overdue = time.monotonic() - self.last_save >= 60 * self.args.checkpoint_minutes
-        stops, saves = zip(*gather((request.number or 0, overdue)), strict=True)
-        return max(stops), any(saves)
+        return request.agreed(), any(gather(overdue))
 
     def record(self, report: Report | None) -> None:
         self.history.append(self.evaluate())
@@ -305,10 +303,10 @@ class Run:
             with self.ranks.averaged(self.model):
                 on_all_ranks(lambda: export() if self.rank == 0 else None)
 
-    def take_steps(self, report: Report | None, request: StopRequest) -> int:
+    def take_steps(self, report: Report | None, request: pdopt.StopRequest) -> int:
         args = self.args
         schedule = self.schedule
-        stop = 0
+        stop = request.agreed() if args.checkpoint_dir else 0
         # A peer may have been lost between a step and its evaluation.
         recorded = self.history[-1]["step"] if self.history else 0
         if gather(schedule.step > recorded and schedule.due(args.eval_every))[0]:
@@ -322,8 +320,6 @@ class Run:
                 self.record(report)
             if args.checkpoint_dir:
                 stop, overdue = self.agree_on_interruptions(request)
-                if stop:
-                    request.stop_waiting()
                 if stop or overdue or schedule.due(args.checkpoint_every):
                     self.save_and_prune()
         if schedule.finished:
@@ -332,14 +328,13 @@ class Run:
         gather(None)  # torchrun kills the rest when one exits, so wait for all saves
         return 0 if schedule.finished else stop
 
-    def train(self, request: StopRequest) -> int:
+    def train(self, request: pdopt.StopRequest) -> int:
         """Returns the signal that stopped the run before its last step, or 0."""
         args = self.args
         schedule = self.schedule
         if args.checkpoint_dir:
             self.resume()
         self.say(resolve.describe(args, self.optimizer.param_groups[0]))
-        request.is_training = True
         report = on_all_ranks(
             lambda: (
                 Report(args, schedule.step, schedule.last_step, self.history)
@@ -370,13 +365,13 @@ class Run:
 
 
 def launch(build: Callable[[argparse.Namespace], Task], args: argparse.Namespace) -> None:
-    request = StopRequest()
     with one_line_errors(ValueError, OSError, pdopt.PeerError, FloatingPointError):
         if args.simulate and int(os.environ.get("WORLD_SIZE", 1)) > 1:
             raise ValueError("--simulate runs all ranks in one process; use python, not torchrun")
         # Joining comes first: until then a SIGTERM should simply end the process.
         with_peers = pdopt.agents.world_size() > 1 and optimizers.can_be_rescued(args.optimizer)
-        with request.listening(with_peers) if args.checkpoint_dir else contextlib.nullcontext():
+        request = pdopt.StopRequest(interrupts=with_peers)
+        with request if args.checkpoint_dir else contextlib.nullcontext():
 
             def agent(rank: int | None = None) -> int:
                 return Run(build, args).train(request)

@@ -196,3 +196,58 @@ def test_the_users_handler_runs_once_after_the_save_whatever_the_sockets_timeout
 def test_a_long_shutdown_timeout_does_not_outlast_torchruns_wait(timeout, grace, monkeypatch):
     monkeypatch.setenv("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", timeout)
     assert _signals._grace_period() == grace
+
+
+def asks_every_five_steps(directory, number, rescues, rank):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    model = Net()
+    optimizer = TABLE["SPPDM"](model.parameters())
+    guard = pdopt.save_on_failure(directory, model, optimizer) if rescues else pdopt.StopRequest()
+    with guard as stop:
+        for step in range(20):
+            if step % 5 == 0 and (agreed := stop.agreed()):
+                pdopt.save_checkpoint(directory, model, optimizer)
+                return step, agreed
+            train(model, optimizer, rank, 1)
+            if (rank, step) == (1, 6):
+                signal.raise_signal(number)
+
+
+@pytest.mark.parametrize(("number", "rescues"), [(signal.SIGTERM, True), (signal.SIGINT, False)])
+def test_a_signal_to_one_rank_stops_all_after_the_same_step(number, rescues, tmp_path):
+    stops = processes(partial(asks_every_five_steps, tmp_path, number, rescues), 3)
+    assert stops == [(10, number)] * 3
+    assert [torch.load(path).get("rescue") for path in tmp_path.iterdir()] == [None] * 3
+
+
+def asks_a_silent_peer(directory, rank):
+    os.environ["TORCH_ELASTIC_SHUTDOWN_TIMEOUT"] = "3"
+    model = Net()
+    optimizer = TABLE["SPPDM"](model.parameters())
+    with pdopt.save_on_failure(directory, model, optimizer, lambda: {"note": 7}) as stop:
+        stop.agreed()
+        train(model, optimizer, rank, 3)
+        time.sleep(60) if rank else signal.raise_signal(signal.SIGTERM)
+        stop.agreed()
+
+
+def test_a_rank_that_finds_no_agreement_saves_by_itself(tmp_path):
+    error, _ = outcomes(partial(asks_a_silent_peer, tmp_path), 2, ignore=[1], patience=30)
+    assert "did not agree on a last step in 1 s" in str(error)
+    assert_rank_0_saved(tmp_path)
+
+
+def presses_ctrl_c(rank):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pdopt.StopRequest() as stop:
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+        assert not stop.agreed()
+        signal.raise_signal(signal.SIGINT)
+        with pytest.raises(KeyboardInterrupt):
+            signal.raise_signal(signal.SIGINT)
+    return signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_ctrl_c_acts_at_once_before_the_first_question_and_the_second_time():
+    assert processes(presses_ctrl_c, 1) == [True]

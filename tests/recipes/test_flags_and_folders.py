@@ -96,6 +96,7 @@ def test_ctrl_c_saves_and_ends_in_one_line(monkeypatch, capsys):
         if schedule.step == 13:
             signal.raise_signal(signal.SIGINT)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
     monkeypatch.setattr(Schedule, "advance", advance)
     with pytest.raises(SystemExit, match="130"):
         last(mnist, "--hidden 8 --steps 99 --checkpoint-every 99 --checkpoint-dir saves")

@@ -26,9 +26,9 @@ from torch_pdopt.checkpoint._files import Content, Save
 from torch_pdopt.checkpoint._handles import Handle, handle_of
 from torch_pdopt.checkpoint._index import CheckpointIndex
 from torch_pdopt.checkpoint._pruning import prune_checkpoints
-from torch_pdopt.checkpoint._signals import MESSAGE, Stopped, Termination
+from torch_pdopt.checkpoint._signals import MESSAGE, RescueRequest, Stopped, StopRequest
 
-__all__ = ["load_checkpoint", "prune_checkpoints", "save_checkpoint", "save_on_failure"]
+__all__ = ["StopRequest", "load_checkpoint", "prune_checkpoints", "save_checkpoint", "save_on_failure"]
 
 
 def _device(optimizer: Optimizer) -> torch.device | None:
@@ -74,7 +74,7 @@ def save_on_failure(
     model: nn.Module,
     optimizer: Optimizer,
     extra: Callable[[], dict[str, Any]] = dict,
-) -> Iterator[None]:
+) -> Iterator[StopRequest]:
     """Around a training loop: if a peer is lost or SIGTERM comes, save what a restart can use.
 
     When one rank dies, torchrun sends the others SIGTERM, often before they have noticed. The next
@@ -82,6 +82,10 @@ def save_on_failure(
     to a step within a sixth of torchrun's grace period is interrupted, but never within a write.
     If it is blocked outside Python, another thread saves. The grace period is the 30 s that
     torchrun waits after a worker's death, or ``TORCH_ELASTIC_SHUTDOWN_TIMEOUT`` if that is less.
+
+    A restart from such files begins at the ranks' mean. To resume exactly after SIGTERM, ask the
+    ``StopRequest`` that the block gives you every few steps, and save once the ranks have agreed.
+    No step raises then, and the saving described here is left for when they cannot agree.
 
     A SIGTERM handler that was installed before is called once, after the save.
 
@@ -112,26 +116,26 @@ def save_on_failure(
 
     stop = PeerError(MESSAGE)
     has_peers = handle.job.transport.world_size * handle.job.slots > 1
-    termination = Termination(partial(save, stop))
-    with termination.watching(), handle.before_each_step(termination.before_step):
+    request = RescueRequest(partial(save, stop))
+    with request, handle.before_each_step(request.before_step):
         try:
             try:
-                yield
+                yield request
             finally:  # An interruption up to this line is still caught below.
-                termination.may_interrupt = False
+                request.stop_waiting()
         except PeerError as error:
             save(error)
             raise
         except (Exception, Stopped) as error:
-            if termination.is_noted:  # Perhaps a data loader has missed its workers.
+            if request.is_pending:  # Perhaps a data loader has missed its workers.
                 save(stop)
                 raise stop from error
             if isinstance(error, RuntimeError) and has_peers:
                 save(PeerError(repr(error)))
             raise
-        if termination.is_noted:
+        if request.is_pending:
             save(stop)
-            if not termination.was_raised:
+            if not request.was_raised:
                 raise stop
 
 
