@@ -1,5 +1,7 @@
 """The bounds are checked against the conditions that they are derived from."""
 
+from functools import partial
+
 import pytest
 import torch
 from support import dense
@@ -85,3 +87,21 @@ def test_pprox_pdas_parameters_reach_the_accuracy(accuracy):
         x.grad = x.detach() - torch.tensor([1.0, -1.0])
         optimizer.step()
     assert 0 < (x[0] - x[1]) ** 2 < accuracy
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"one_peer": True}, {"compressor": pdopt.compress.Quantize(4)}]
+)
+def test_the_mixing_limit_is_where_the_constructor_begins_to_refuse(options):
+    def build(mixing, rank):
+        params = [torch.zeros(3, requires_grad=True)]
+        pdopt.SPPDM(params, 0.1, mixing=mixing, dual=0.1, overlap=False, **options)
+
+    limit = theory.mixing_limit(Topology("ring", 5), **options)
+    pdopt.simulate(partial(build, limit), 5)
+    with pytest.raises(ValueError, match="unstable"):
+        pdopt.simulate(partial(build, limit + 0.01), 5)
+
+
+def test_no_mixing_is_stable_with_a_coarse_compressor():
+    assert theory.mixing_limit(TOPOLOGY, pdopt.compress.Sign()) == 0

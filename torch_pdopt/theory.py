@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_pdopt._core.overlapped.stability import mixing_limit
 from torch_pdopt._core.settings import checked
 from torch_pdopt.topology import Topology
 
@@ -17,6 +18,7 @@ __all__ = [
     "StarParameters",
     "compressed_pd_parameters",
     "dictionary_pda_beta",
+    "mixing_limit",
     "nestt_e_eta",
     "nestt_g_parameters",
     "pprox_pda_parameters",

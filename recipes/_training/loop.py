@@ -50,12 +50,12 @@ class Run:
         layout = memory_format(args, self.device)
         self.model: nn.Module = task.model.to(self.device, memory_format=layout)  # type: ignore[call-overload]
         # Before the images are decoded, as the optimizer may refuse its settings.
-        self.forward, self.optimizer, self.ranks = optimizers.build(args, self.model)
+        self.forward, self.optimizer, self.consensus = optimizers.build(args, self.model)
         self.export = task.export
         self.feed = task.feed(args, self.device)
         self.loss_weight = self.feed.loss_weight if args.weight_by_size else 1.0
-        self.neighbors: list[pdopt.agents.Neighbors] = getattr(self.ranks, "neighbors", [])
-        if isinstance(self.ranks, own_method.OwnRanks) and not self.neighbors:
+        self.neighbors: list[pdopt.agents.Neighbors] = getattr(self.consensus, "neighbors", [])
+        if isinstance(self.consensus, own_method.OwnConsensus) and not self.neighbors:
             notes.show(["no attribute of the optimizer is a Neighbors, so no bytes are counted"])
         if args.compile_model:
             self.forward = torch.compile(self.forward)
@@ -169,25 +169,25 @@ class Run:
 
     def evaluate(self) -> dict[str, Any]:
         started = time.perf_counter()
-        self.ranks.synchronize()  # So is an exchange in flight.
+        self.consensus.synchronize()  # So is an exchange in flight.
         self.seconds += time.perf_counter() - started
         self.stop_the_clock()
         self.seconds = max(gather(self.seconds))
         limit = None if self.schedule.finished else self.args.eval_samples
         self.model.eval()
-        self.ranks.eval()
+        self.consensus.eval()
         *own, seen = self.score(slice(limit))
-        with self.ranks.averaged(self.model):
+        with self.consensus.averaged(self.model):
             part = self.score(slice(self.rank, limit, pdopt.agents.world_size()))[:2]
             of_mean_model = self.regularity()
-        disagreement = self.ranks.consensus_error()
-        self.ranks.train()
+        disagreement = self.consensus.consensus_error()
+        self.consensus.train()
         self.model.train()
         mine = (
             *own,
             *part,
             self.losses.tolist(),
-            self.ranks.stats.bytes_sent,
+            self.consensus.stats.bytes_sent,
         )
         rights, own_losses, parts, part_losses, losses, sent = zip(*gather(mine), strict=True)
         self.losses.zero_()
@@ -223,7 +223,7 @@ class Run:
             history=self.history,
             losses=self.losses,
             scaler=self.scaler.state_dict(),
-            bytes_sent=self.ranks.stats.bytes_sent,
+            bytes_sent=self.consensus.stats.bytes_sent,
             exchanges=[each.step for each in self.neighbors],
             from_table=self.args.from_table,
         )
@@ -243,7 +243,7 @@ class Run:
         is_sound = explosion.is_sound(excess)
         may_recover = self.was_sound and not schedule.finished
         if not (is_sound or may_recover):
-            self.ranks.synchronize()
+            self.consensus.synchronize()
             raise explosion.Exploded(f"its loss is {excess:.2g} times that of a blind guess")
         self.was_sound = is_sound
 
@@ -266,9 +266,10 @@ class Run:
             self.save()  # from now on there is always a complete checkpoint to fall back on
             return
         except ValueError as error:
-            if " groups" not in str(error):
-                raise
-            remedy = "give the --bias-lr-factor and --prox that the run began with"
+            remedy = (
+                "a run resumes with the model, --optimizer, --bias-lr-factor and --prox that it "
+                "began with, and a new run needs another --checkpoint-dir"
+            )
             raise ValueError(f"{error}; {remedy}") from error
         notes.show(optimizers.reconcile(self.args, built, self.optimizer.param_groups))
         self.say(f"resumed from step {extra['step']} in {directory}")
@@ -276,9 +277,9 @@ class Run:
         self.seconds = extra["seconds"]
         self.history = extra["history"]
         self.losses.copy_(extra["losses"])
-        self.ranks.stats.bytes_sent = extra["bytes_sent"]
-        if isinstance(self.ranks.stats, pdopt.ddp.QuantizedState):
-            self.ranks.stats.step = extra["step"]
+        self.consensus.stats.bytes_sent = extra["bytes_sent"]
+        if isinstance(self.consensus.stats, pdopt.ddp.QuantizedState):
+            self.consensus.stats.step = extra["step"]
         for neighbors, step in zip(self.neighbors, extra.get("exchanges", ()), strict=False):
             neighbors.step = step
         if extra["scaler"]:
@@ -300,7 +301,7 @@ class Run:
     def export_mean_model(self) -> None:
         export = self.export
         if export is not None:
-            with self.ranks.averaged(self.model):
+            with self.consensus.averaged(self.model):
                 on_all_ranks(lambda: export() if self.rank == 0 else None)
 
     def take_steps(self, report: Report | None, request: pdopt.StopRequest) -> int:
@@ -324,7 +325,7 @@ class Run:
                     self.save_and_prune()
         if schedule.finished:
             self.export_mean_model()
-        self.ranks.close()
+        self.consensus.close()
         gather(None)  # torchrun kills the rest when one exits, so wait for all saves
         return 0 if schedule.finished else stop
 

@@ -2,6 +2,7 @@
 
 import argparse
 import inspect
+import typing
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from torch_pdopt import baselines, compress
 class Method(NamedTuple):
     forward: Callable[..., torch.Tensor]
     optimizer: torch.optim.Optimizer
-    ranks: Any
+    consensus: Any
     """Has ``averaged``, ``stats`` and the like: the optimizer itself, or an ``AllReduce``."""
 
 
@@ -82,14 +83,6 @@ def parse_compressor(text: str) -> compress.Compressor | None:
         raise ValueError(f"--compressor {text}: {cause}; use {COMPRESSOR_EXAMPLES}") from None
 
 
-def is_fine(compressor: str | None) -> bool:
-    """Whether the compressor keeps enough for a method that steps first."""
-    parsed = parse_compressor(compressor or "none")
-    if isinstance(parsed, compress.Quantize):
-        return parsed.bits >= 3
-    return parsed is None or isinstance(parsed, compress.Cast)
-
-
 def _chosen(args: argparse.Namespace) -> dict[str, Any]:
     """The flags that were given and that only some optimizers have, as their keywords."""
     names = (
@@ -121,16 +114,21 @@ def _keywords(optimizer: str) -> Collection[str]:
         return "momentum", "weight_decay", "centering", "deflation", *of_hook
     if own_method.is_named_by(optimizer):
         return own_method.keywords(optimizer)
-    if optimizer == "zone-s":
-        return "mu", "samples", "seed", "module", "timeout"
-    if optimizer == "scalar-zone":
-        return "mu", "samples", "seed", "weight_decay", "timeout"
-    if optimizer == "nestt-g":
-        return "seed", "timeout"
-    is_pairwise = optimizer.startswith("pairwise")
-    family = ["rounds", "interval", "delay", "step_in_backward"] if is_pairwise else ["one_peer"]
-    common = "compressor", "topology", "links", "compile", "timeout"
-    return *inspect.signature(_DECENTRALISED[optimizer]).parameters, *family, *common
+    if optimizer == "compressed-pd-paper":
+        return "dual", *_parameters(pdopt.CompressedPD.from_paper)
+    return _parameters(_DECENTRALISED[optimizer])
+
+
+def _parameters(constructor: Callable[..., Any]) -> list[str]:
+    """Its own, and those in the ``TypedDict`` that its ``**options`` unpack."""
+    names: list[str] = []
+    for name, parameter in inspect.signature(constructor).parameters.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            (options,) = typing.get_args(parameter.annotation)
+            names += options.__annotations__
+        else:
+            names.append(name)
+    return names
 
 
 def ignored(optimizer: str) -> list[str]:
@@ -242,8 +240,8 @@ def _build_all_reduce(args: argparse.Namespace, model: nn.Module) -> Method:
         settings["momentum"] = args.momentum
     shaping = args.centering or 0.0, args.deflation or 0
     optimizer = replicated(method, _groups(args, model), *shaping, **settings)
-    ranks = AllReduce(model, optimizer, _hook(args), bool(args.simulate))
-    return Method(ranks.forward, optimizer, ranks)
+    all_reduce = AllReduce(model, optimizer, _hook(args), bool(args.simulate))
+    return Method(all_reduce.forward, optimizer, all_reduce)
 
 
 def build(args: argparse.Namespace, model: nn.Module) -> Method:
@@ -251,7 +249,7 @@ def build(args: argparse.Namespace, model: nn.Module) -> Method:
         return _build_all_reduce(args, model)
     is_own = own_method.is_named_by(args.optimizer)
     factory = own_method.factory(args.optimizer) if is_own else _DECENTRALISED[args.optimizer]
-    accepted = {*_keywords(args.optimizer), *([] if is_own else ["model"])}
+    accepted = _keywords(args.optimizer)
     offered = {
         "momentum": args.momentum,
         "betas": (args.momentum, 0.999),
@@ -272,7 +270,8 @@ def build(args: argparse.Namespace, model: nn.Module) -> Method:
     if args.prox and "prox" not in optimizer.defaults:
         raise ValueError(f"{args.optimizer} has no --prox; drop it")
     is_ours = hasattr(optimizer, "averaged")
-    return Method(model, optimizer, optimizer if is_ours else own_method.OwnRanks(model, optimizer))
+    consensus = optimizer if is_ours else own_method.OwnConsensus(model, optimizer)
+    return Method(model, optimizer, consensus)
 
 
 _FLAG_OF_SETTING = {

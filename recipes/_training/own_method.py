@@ -39,7 +39,7 @@ def keywords(optimizer: str) -> list[str]:
     return [*parameters, *(_OF_A_GRAPH if takes_any else ())]
 
 
-class OwnRanks:
+class OwnConsensus:
     """Finds the optimizer's ``Neighbors`` among its attributes, and counts what they send."""
 
     def __init__(self, model: nn.Module, optimizer: torch.optim.Optimizer) -> None:

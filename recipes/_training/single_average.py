@@ -11,9 +11,10 @@ from torch_pdopt.recipes._training import graphs, optimizers
 from torch_pdopt.recipes._training.datasets import on_all_ranks
 
 import torch_pdopt as pdopt
+from torch_pdopt.compress import RandomK, TopK
 
 _OF_THE_EXCHANGE = {"compressor", "overlap", "one_peer", "mixing", "link_failure"}
-_LARGEST_STEP_FIRST = 1.33  # Just under 4/3, which is stable on every graph.
+_MARGIN = 0.9975  # At the limit itself, an uncompressed disagreement would never die out.
 _FOUR_BITS = {"compressor": "quantize:4"}
 _STEP_FIRST = {"overlap": False}
 _CENTERED = {"centering": 0.95}
@@ -68,11 +69,11 @@ def default(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def fit_order_and_mixing(args: argparse.Namespace) -> None:
-    """Stepping first has limits. Our own choice of that order yields to the user's flags."""
+    """Stepping first has limits. If the user's flags break them, do not choose that order."""
     if args.overlap is not False or args.rounds or args.topology == "all":
         return
     mixing, limit = _mixing_when_stepping_first(args)
-    is_possible = optimizers.is_fine(args.compressor) and (args.mixing or 0) <= limit
+    is_possible = limit > 0 and (args.mixing or 0) <= limit + 1e-6
     if not is_possible and "overlap" not in args.given:
         args.overlap = None
     elif args.mixing is None:
@@ -83,13 +84,17 @@ def fit_order_and_mixing(args: argparse.Namespace) -> None:
 def _mixing_when_stepping_first(args: argparse.Namespace) -> tuple[float, float]:
     """The one that averages fastest on this graph, and the largest that is stable."""
     size = pdopt.agents.world_size()
-    if size == 1:
-        return 1.0, 2.0
-    if args.one_peer or args.link_failure:
-        return 1.0, 1.0
-    graph = on_all_ranks(lambda: graphs.build(args))
-    eigenvalues = pdopt.topology.Topology.of(graph, size).mixing_eigenvalues
-    is_compressed = optimizers.parse_compressor(args.compressor or "none") is not None
-    limit = (1 if is_compressed else _LARGEST_STEP_FIRST) / eigenvalues[-1]
+    graph = on_all_ranks(lambda: graphs.build(args)) if size > 1 else "ring"
+    topology = pdopt.topology.Topology.of(graph, size)
+    compressor = optimizers.parse_compressor(args.compressor or "none")
+    edges_vary = bool(args.one_peer or args.link_failure)
+    limit = pdopt.theory.mixing_limit(topology, compressor, one_peer=edges_vary)
+    if isinstance(compressor, TopK | RandomK):  # Released commands with these never stepped first.
+        limit = 0.0
+    if size == 1 or edges_vary or not limit:
+        return 1.0, limit
+    if compressor is None:
+        limit *= _MARGIN
+    eigenvalues = topology.mixing_eigenvalues
     fastest = min(2 / (eigenvalues[1] + eigenvalues[-1]), limit, 2)
-    return int(100 * fastest + 1e-6) / 100, limit + 1e-6
+    return int(100 * fastest + 1e-6) / 100, limit

@@ -211,6 +211,7 @@ def asks_every_five_steps(directory, number, rescues, rank):
             train(model, optimizer, rank, 1)
             if (rank, step) == (1, 6):
                 signal.raise_signal(number)
+    return None
 
 
 @pytest.mark.parametrize(("number", "rescues"), [(signal.SIGTERM, True), (signal.SIGINT, False)])

@@ -28,7 +28,13 @@ from torch_pdopt.checkpoint._index import CheckpointIndex
 from torch_pdopt.checkpoint._pruning import prune_checkpoints
 from torch_pdopt.checkpoint._signals import MESSAGE, RescueRequest, Stopped, StopRequest
 
-__all__ = ["StopRequest", "load_checkpoint", "prune_checkpoints", "save_checkpoint", "save_on_failure"]
+__all__ = [
+    "StopRequest",
+    "load_checkpoint",
+    "prune_checkpoints",
+    "save_checkpoint",
+    "save_on_failure",
+]
 
 
 def _device(optimizer: Optimizer) -> torch.device | None:

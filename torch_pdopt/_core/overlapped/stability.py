@@ -6,6 +6,7 @@ eigenvalue is ``λ``. Where the loss is flat, it dies out only if ``mixing·λ·
 = 4/3`` is the limit that holds for all of them.
 """
 
+import math
 import warnings
 
 from torch_pdopt._core.overlapped.coefficients import Coefficients
@@ -51,20 +52,33 @@ def warn_of_fast_dual(dual: float, topology: Topology) -> None:
         )
 
 
+def mixing_limit(
+    topology: Topology, compressor: Compressor | None = None, one_peer: bool = False
+) -> float:
+    """The largest ``mixing`` that is stable with ``overlap=False``, at any momentum and ``dual``.
+
+    It is 0 if the compressor is too coarse for that order.
+    """
+    return 0.0 if is_coarse(compressor) else _limit(topology, one_peer, compressor is not None)[0]
+
+
+def _limit(topology: Topology, one_peer: bool, is_compressed: bool) -> tuple[float, str]:
+    """The largest stable ``mixing``, and what sets it."""
+    if topology.world_size == 1:
+        return math.inf, "alone"
+    if one_peer:
+        return 1.0, "with one_peer=True"
+    if is_compressed:  # A mean that overshoots amplifies the compressor's error.
+        return 1 / topology.mixing_eigenvalues[-1], "with a compressor on this graph"
+    return 4 / 3 / topology.mixing_eigenvalues[-1], "on this graph"
+
+
 def require_stable(
     now: Coefficients, topology: Topology, one_peer: bool, is_compressed: bool
 ) -> None:
-    if now.mixing <= 1 or topology.world_size == 1:  # No eigenvalue is above 1.
+    if now.mixing <= 1:  # No eigenvalue is above 1.
         return
-    if one_peer:
-        cause = "with one_peer=True"
-        limit = 1.0
-    elif is_compressed:  # A mean that overshoots amplifies the compressor's error.
-        cause = "with a compressor on this graph"
-        limit = 1 / topology.mixing_eigenvalues[-1]
-    else:
-        cause = "on this graph"
-        limit = 4 / 3 / topology.mixing_eigenvalues[-1]
+    limit, cause = _limit(topology, one_peer, is_compressed)
     if now.mixing > limit + _ROUNDING:
         raise ValueError(
             f"overlap=False is unstable with mixing={now.mixing:g} {cause}; use at most "
