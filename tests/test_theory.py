@@ -92,6 +92,7 @@ def test_pprox_pdas_parameters_reach_the_accuracy(accuracy):
 @pytest.mark.parametrize(
     "options", [{}, {"one_peer": True}, {"compressor": pdopt.compress.Quantize(4)}]
 )
+@pytest.mark.filterwarnings("ignore:mixing > 1")
 def test_the_mixing_limit_is_where_the_constructor_begins_to_refuse(options):
     def build(mixing, rank):
         params = [torch.zeros(3, requires_grad=True)]

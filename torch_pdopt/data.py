@@ -1,17 +1,22 @@
 """Splitting a data set between ranks, and stepping through unequal shares in lockstep."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Sampler
+from torch.utils.data import DataLoader, IterableDataset, Sampler
 
-__all__ = ["SCHEMES", "ShareSampler", "partition"]
+from torch_pdopt import agents
+
+__all__ = ["SCHEMES", "EqualSteps", "ShareSampler", "partition"]
 
 SCHEMES = ("iid", "shards", "dirichlet")
 _DIRICHLET_DRAWS = 200
+
+Batch = TypeVar("Batch")
 
 
 def partition(
@@ -139,3 +144,68 @@ class ShareSampler(Sampler[list[int]]):
                 self._shuffled = (lap, order)
             indices += self._shuffled[1][offset : offset + missing].tolist()
         return indices
+
+
+class EqualSteps(Generic[Batch]):
+    """Gives every rank the same number of batches per epoch, from a loader of its own data.
+
+    An epoch is as long as the mean of the ranks' loaders. Each rank runs through its own again and
+    again, so a short loader repeats within an epoch and a long one spans several. The place in the
+    loader is not saved, so a resumed run begins a new pass. All ranks must call the constructor.
+
+    Args:
+        loader: anything that has a length and can be iterated again, such as a ``DataLoader``.
+
+    Attributes:
+        loss_weight: as in ``ShareSampler``. It counts samples if every rank has a ``DataLoader``
+            with a ``batch_size``, and otherwise batches.
+
+    Example::
+
+        loader = EqualSteps(DataLoader(own_dataset, batch_size=32, shuffle=True))
+    """
+
+    def __init__(self, loader: Iterable[Batch]) -> None:
+        sizes = agents.gather(_measure(loader), data_only=True)
+        for rank, size in enumerate(sizes):
+            if "fault" in size:
+                raise ValueError(f"the loader of rank {rank} {size['fault']}")
+        unit = "samples" if all("samples" in size for size in sizes) else "batches"
+        counts = [size[unit] for size in sizes]
+        self.loss_weight: float = len(counts) * counts[agents.rank()] / sum(counts)
+        self._length: int = sum(size["batches"] for size in sizes) // len(sizes)
+        self._loader = loader
+        self._batches: Iterator[Batch] = iter(())
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[Batch]:
+        for _ in range(self._length):
+            yield self._next_batch()
+
+    def _next_batch(self) -> Batch:
+        try:
+            return next(self._batches)
+        except StopIteration:
+            self._batches = iter(self._loader)
+        try:
+            return next(self._batches)
+        except StopIteration:
+            raise ValueError("this rank's loader has a length, but gave no batch") from None
+
+
+def _measure(loader: Any) -> dict[str, Any]:
+    """The loader's batches and, if they are known, its samples; or else its fault."""
+    try:
+        batches = len(loader)
+    except (TypeError, NotImplementedError):
+        return {"fault": "has no length; give its data set a __len__"}
+    if batches == 0:
+        return {"fault": "is empty; with drop_last=True it needs at least one whole batch"}
+    if isinstance(loader, Iterator):
+        return {"fault": "is an iterator, which can be read only once; pass the loader itself"}
+    if not isinstance(loader, DataLoader) or loader.batch_size is None:
+        return {"batches": batches}
+    source: Any = loader.dataset if isinstance(loader.dataset, IterableDataset) else loader.sampler
+    return {"batches": batches, "samples": len(source)}
