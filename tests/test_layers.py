@@ -24,7 +24,7 @@ LAYERS = [
     "metrics",
     "_transport _flat compress prox topology estimators solvers",
     "_device _host _plain _profiling _rng",
-    "_compat",
+    "_compat _version _warning",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 

@@ -17,6 +17,8 @@ from torch_pdopt._core.overlapped.optimizer import GraphOptimizer
 from torch_pdopt._output import RandomIterate
 from torch_pdopt._transport import PeerError
 from torch_pdopt._transport.in_process import simulate
+from torch_pdopt._version import __version__ as __version__
+from torch_pdopt._warning import PdoptWarning
 from torch_pdopt.checkpoint import (
     StopRequest,
     load_checkpoint,
@@ -40,8 +42,6 @@ from torch_pdopt.optimizers.sppdm import SPPDM
 from torch_pdopt.optimizers.zone_m import ZONEM
 from torch_pdopt.optimizers.zone_s import ZONES
 
-__version__ = "0.1.0"
-
 __all__ = [
     "NESTTE",
     "NESTTG",
@@ -56,6 +56,7 @@ __all__ = [
     "PProxPDA",
     "PairwiseAdamW",
     "PairwiseSGD",
+    "PdoptWarning",
     "PeerError",
     "ProxGPDA",
     "ProxPDA",

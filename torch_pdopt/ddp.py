@@ -21,6 +21,7 @@ from torch_pdopt._exchange.communicator import Stats
 from torch_pdopt._exchange.gradient_mean import GradientReducer
 from torch_pdopt._plain import plain_number
 from torch_pdopt._transport import Group
+from torch_pdopt._version import too_new
 from torch_pdopt.compress import Quantize
 
 __all__ = ["QuantizedState", "quantized_hook"]
@@ -65,10 +66,7 @@ class QuantizedState(Stats):
         if _FORMAT_KEY not in state_dict:
             raise ValueError("this is not the state_dict() of a QuantizedState")
         if state_dict[_FORMAT_KEY] > _FORMAT:
-            raise ValueError(
-                f"the hook's state has format {state_dict[_FORMAT_KEY]}, but this version of "
-                f"torch_pdopt reads up to {_FORMAT}; upgrade it"
-            )
+            raise too_new("the hook's state", state_dict[_FORMAT_KEY], _FORMAT)
         if state_dict["bits"] != self.bits:  # The messages change in size.
             self._reducer = None
         vars(self).update({name: state_dict[name] for name in _SAVED})

@@ -23,6 +23,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_pdopt import _rng
 from torch_pdopt._plain import plain_number
+from torch_pdopt._warning import PdoptWarning
 
 __all__ = ["Coordinate", "Estimator", "Gaussian"]
 
@@ -98,6 +99,7 @@ class _Differences:
                 f"a probe of mu={self.mu:.3g} is lost to rounding in the largest weights, which "
                 f"then stall; use a mu of {10 ** math.ceil(math.log10(peak * eps / 4)):g} or more, "
                 "a wider dtype, or smaller weights",
+                PdoptWarning,
                 stacklevel=2,
             )
 
@@ -129,7 +131,7 @@ class _Differences:
                 before.rewind()
             # A GPU's sums may differ in their last bits, which does no harm.
             if (shifted(self.mu) - ahead).norm() > rises.norm() / 10:
-                warnings.warn(_NOT_REPEATABLE, stacklevel=2)
+                warnings.warn(_NOT_REPEATABLE, PdoptWarning, stacklevel=2)
         self._moved = self._moved or bool(rises.any())
         return rises
 
@@ -143,6 +145,7 @@ class _Differences:
             warnings.warn(
                 f"every finite difference with mu={self.mu:.3g} was zero: the loss is flat here, "
                 "or mu is lost to rounding; raise mu, or compute the loss in a wider dtype",
+                PdoptWarning,
                 stacklevel=3,
             )
 

@@ -14,6 +14,8 @@ import networkx as nx
 import numpy as np
 import torch
 
+from torch_pdopt._warning import PdoptWarning
+
 __all__ = ["NAMES", "FailingLinks", "Links", "Topology"]
 
 Links = Callable[[int], Container[tuple[int, int]] | Iterable[tuple[int, int]]]
@@ -84,6 +86,7 @@ def _warn_if_numbers_sort_as_text(graph: nx.Graph) -> None:
                     f"the topology's nodes are strings and sort as text, so rank {rank} is node "
                     f"{ours!r}, not {read!r}; use integers, as from "
                     "nx.read_edgelist(path, nodetype=int)",
+                    PdoptWarning,
                     stacklevel=4,
                 )
                 return
@@ -166,6 +169,7 @@ class Topology:
             warnings.warn(
                 "the topology's edge weights are ignored; to use them, pass edge_weight='weight' "
                 "(the pairwise optimizers always meet half way, and take none)",
+                PdoptWarning,
                 stacklevel=2,
             )
         self._weights_at: dict[int, dict[int, float]] = {}

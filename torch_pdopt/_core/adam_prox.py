@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_pdopt._core.proximal import is_elementwise
 from torch_pdopt._device import block_size
+from torch_pdopt._warning import PdoptWarning
 from torch_pdopt.prox import Box, ProxFunction
 
 
@@ -41,6 +42,7 @@ class AdamProx:
                 f"{self._method} applies prox={prox!r} outside Adam's metric, like AdamW's weight "
                 "decay, and so does not minimise the loss plus that term. Pass "
                 "decoupled_prox=False for the true metric, or True to keep this",
+                PdoptWarning,
                 stacklevel=2,
             )
         self._checked[id(group)] = prox

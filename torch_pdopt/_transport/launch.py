@@ -18,6 +18,7 @@ from torch.utils.data import get_worker_info
 from torch_pdopt import _compat
 from torch_pdopt._transport import distributed
 from torch_pdopt._transport.base import PeerError
+from torch_pdopt._warning import PdoptWarning
 
 _SIZE_VARIABLES = ("WORLD_SIZE", "SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE")
 _LOCAL_RANK_VARIABLES = ("LOCAL_RANK", "SLURM_LOCALID", "OMPI_COMM_WORLD_LOCAL_RANK")
@@ -81,6 +82,7 @@ def backend_for(gpus: list[str]) -> str:
         warnings.warn(
             f"the {len(gpus)} ranks have {len(set(gpus) - {''})} GPUs between them, so they use "
             "gloo, through host memory; NCCL needs one GPU for each rank",
+            PdoptWarning,
             stacklevel=2,
         )
     return "gloo"

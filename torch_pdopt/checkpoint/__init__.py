@@ -19,6 +19,8 @@ from torch_pdopt._core.settings import counted
 from torch_pdopt._exchange import collectives
 from torch_pdopt._flat import is_sharded
 from torch_pdopt._transport import PeerError
+from torch_pdopt._version import __version__
+from torch_pdopt._warning import PdoptWarning
 from torch_pdopt.checkpoint import _files, _frozen, _models, _recovery, _soundness
 from torch_pdopt.checkpoint._choice import State
 from torch_pdopt.checkpoint._files import FORMAT as FORMAT
@@ -165,7 +167,9 @@ def _write(
     content.update(_frozen.split_off(folder, model, own))
     if not _soundness.measure(content, model, handle.is_replicated).is_finite:
         content["not_finite"] = True
-        warnings.warn(f"step {step} is not finite, so no load will take it", stacklevel=3)
+        warnings.warn(
+            f"step {step} is not finite, so no load will take it", PdoptWarning, stacklevel=3
+        )
     if _files.worth(path) > _files.Worth.of(content):
         return path
     return _files.write(path, content)
@@ -207,7 +211,9 @@ def _load(directory: Path, model: nn.Module, handle: Handle, wanted: int | None)
         try:
             handle.require_fit(content["optimizer"])
         except ValueError as error:
-            raise ValueError(f"{path} does not fit this optimizer: {error}") from error
+            version = content.get("version", __version__)
+            origin = "" if version == __version__ else f", from torch_pdopt {version},"
+            raise ValueError(f"{path}{origin} does not fit this optimizer: {error}") from error
         return _soundness.measure(content, model, handle.is_replicated)
 
     job = handle.job
@@ -243,6 +249,7 @@ def _load(directory: Path, model: nn.Module, handle: Handle, wanted: int | None)
             f"cannot resume exactly, since {why_inexact}. Restarting at step {step} from the mean "
             f"weights and momentum of {len(selection.copies)} of the "
             f"{selection.save.world_size} ranks that saved it, with {duals}",
+            PdoptWarning,
             stacklevel=3,
         )
     return content["extra"]

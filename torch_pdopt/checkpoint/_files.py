@@ -4,14 +4,15 @@ A file is named ``step-<step>-rank-<rank>-of-<world size>.pt``. It is written as
 then renamed. With two levels, ``<rank>`` is the node's number, and the files are in subdirectories
 ``slot-<local rank>-of-<ranks per node>``. Its keys are::
 
-    torch_pdopt_checkpoint, name, lineage    the version, the file's name, which attempt wrote it
+    torch_pdopt_checkpoint, name, lineage    the format, the file's name, which attempt wrote it
     model, optimizer, random_state, extra    the state, and the caller's keywords
 
-Version 2 adds::
+Format 2 adds::
 
     rescue, interrupted    whether a peer was lost, and whether that was during an ordinary save
     not_finite             present if the weights or the state were not finite; for pruning
     base, left_out         the name of the frozen weights' file, and their shapes
+    version                of the library that wrote it; absent before 0.7.0
 """
 
 import contextlib
@@ -31,6 +32,7 @@ from torch_pdopt._core import interrupts
 from torch_pdopt._plain import dumps as dumps
 from torch_pdopt._plain import loads as loads
 from torch_pdopt._plain import plain
+from torch_pdopt._version import __version__, too_new
 
 FORMAT = 2
 _FORMAT_KEY = "torch_pdopt_checkpoint"
@@ -109,7 +111,8 @@ def write(path: Path, content: Content, shared: bool = False) -> Path:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with partial.open("wb") as file:
-            torch.save({_FORMAT_KEY: FORMAT, "name": path.name, **content}, file)
+            header = {_FORMAT_KEY: FORMAT, "version": __version__, "name": path.name}
+            torch.save({**header, **content}, file)
             file.flush()
             os.fsync(file.fileno())
         if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(partial):
@@ -144,7 +147,7 @@ def read(path: Path) -> Content:
         raise DamagedError(f"{path} is truncated, damaged or not a checkpoint") from error
     if not isinstance(content, dict) or _FORMAT_KEY not in content:
         raise DamagedError(f"{path} was not written by save_checkpoint")
-    require_readable(content[_FORMAT_KEY], path)
+    require_readable(content[_FORMAT_KEY], path, content.get("version"))
     return content
 
 
@@ -169,12 +172,9 @@ def worth(path: Path) -> Worth:
     return Worth.UNSOUND
 
 
-def require_readable(version: int, source: object) -> None:
-    if version > FORMAT:
-        raise ValueError(
-            f"{source} has format {version}, but this version of torch_pdopt reads up to "
-            f"{FORMAT}; upgrade it"
-        )
+def require_readable(found: int, source: object, written_by: str | None) -> None:
+    if found > FORMAT:
+        raise too_new(source, found, FORMAT, written_by)
 
 
 def base_name(digest: int) -> str:

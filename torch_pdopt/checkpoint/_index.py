@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from torch_pdopt._core.ranks.levels import Job
 from torch_pdopt._exchange.collectives import gather_distinct, raise_on_all_ranks
+from torch_pdopt._warning import PdoptWarning
 from torch_pdopt.checkpoint import _choice, _files
 from torch_pdopt.checkpoint._choice import Copy, File, State
 from torch_pdopt.checkpoint._files import Content, Save
@@ -95,7 +96,7 @@ class CheckpointIndex:
             reasons = reasons or [f"no node has all its parts of a save in {self._directory}"]
             raise ValueError(f"{reasons[0]}, and no other file can take its place")
         for reason in reasons:
-            warnings.warn(f"{reason}; passing it over", stacklevel=4)
+            warnings.warn(f"{reason}; passing it over", PdoptWarning, stacklevel=4)
         read = [copy for copy in choice.state.copies.values() if copy.reader == transport.rank]
         return choice.state, {copy.rank: self._contents[copy.name] for copy in read}
 
@@ -112,6 +113,7 @@ class CheckpointIndex:
             warnings.warn(
                 f"{self._directory} also holds step {steps[-1]}. Save to another directory, or "
                 "delete the later steps, since loading and pruning prefer the newest",
+                PdoptWarning,
                 stacklevel=5,
             )
         wanted = [save for save in saves if step in (None, save.step)]
@@ -138,6 +140,7 @@ class CheckpointIndex:
         if len({report.run_id for report in own}) > 1:
             warnings.warn(
                 f"the files of step {save.step} are from different runs, which are not mixed",
+                PdoptWarning,
                 stacklevel=2,
             )
         slots = [own]

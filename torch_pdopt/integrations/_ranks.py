@@ -17,6 +17,7 @@ from torch_pdopt._core.ranks import averaging
 from torch_pdopt._exchange import calls, collectives
 from torch_pdopt._plain import plain
 from torch_pdopt._transport import Transport, connect
+from torch_pdopt._warning import PdoptWarning
 from torch_pdopt.checkpoint import _files, _models
 
 _in_mean_model: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -55,6 +56,7 @@ def warn_of_dropped(settings: dict[str, Any]) -> None:
         warnings.warn(
             f"{', '.join(names)} has no effect, as there is no DDP wrapper; see the optimizer's "
             "compressor= and interval=",
+            PdoptWarning,
             stacklevel=3,
         )
 

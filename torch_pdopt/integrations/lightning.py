@@ -14,6 +14,7 @@ from lightning.pytorch.trainer.states import TrainerFn
 from torch_pdopt import _rng
 from torch_pdopt._core.handle import OptimizerHandle
 from torch_pdopt._exchange import collectives
+from torch_pdopt._version import __version__
 from torch_pdopt.checkpoint import _files, _models
 from torch_pdopt.integrations import _ranks
 
@@ -159,6 +160,7 @@ class DecentralizedStrategy(DDPStrategy):
                 entries["state_dict"] = checkpoint["state_dict"]
             checkpoint[_KEY] = {
                 "format": _files.FORMAT,
+                "version": __version__,
                 "ranks": self._collect(self._own or self._own_state()),
                 "entries": self._collect(_files.dumps(entries)),
             }
@@ -174,7 +176,7 @@ class DecentralizedStrategy(DDPStrategy):
         saved = checkpoint.pop(_KEY, None)
         self._resumed = None
         if saved is not None:
-            _files.require_readable(saved["format"], "the checkpoint")
+            _files.require_readable(saved["format"], "the checkpoint", saved.get("version"))
         if saved is None or len(saved["ranks"]) != self.world_size:
             return checkpoint
         own = saved["ranks"][self.global_rank]

@@ -27,6 +27,7 @@ from torch_pdopt._exchange.communicator import Communicator, Stats
 from torch_pdopt._exchange.links import PeerSchedule
 from torch_pdopt._flat import Gradients, is_sharded
 from torch_pdopt._transport import Group, PeerError, Transport, connect
+from torch_pdopt._warning import PdoptWarning
 from torch_pdopt.prox import ProxFunction
 
 _IDLE_STEPS_BEFORE_WARNING = 20
@@ -361,6 +362,7 @@ class DecentralizedOptimizer(SavingOptimizer):
             warnings.warn(
                 f"no parameter has had a gradient for {self._idle_steps} steps. If the model's "
                 "parameters were replaced, as by assign=True when loading, build a new optimizer",
+                PdoptWarning,
                 stacklevel=2,
             )
         scale = getattr(self, "grad_scale", None)

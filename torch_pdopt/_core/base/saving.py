@@ -18,6 +18,7 @@ from torch_pdopt._core.state.layout import BucketedOptimizer
 from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.communicator import Communicator, Stats
 from torch_pdopt._flat import local
+from torch_pdopt._warning import PdoptWarning
 
 
 class SavingOptimizer(BucketedOptimizer):
@@ -176,5 +177,6 @@ class SavingOptimizer(BucketedOptimizer):
                 f"cannot resume exactly, since {why_inexact}. Going on at step {self._steps} from "
                 "rank 0's weights. The settings and any momentum and moments are kept; the duals "
                 "start from zero",
+                PdoptWarning,
                 stacklevel=4,
             )

@@ -9,6 +9,7 @@ from torch.nn.parameter import is_lazy
 
 from torch_pdopt import _compat
 from torch_pdopt._flat import local
+from torch_pdopt._warning import PdoptWarning
 
 
 def ignored_by_ddp(model: nn.Module) -> set[Tensor]:
@@ -43,6 +44,7 @@ def warn_if_averaging_ignored(model: nn.Module, shared: Collection[Tensor]) -> N
         warnings.warn(
             f"DDP would leave {listed(names)} to each rank, but the optimizer averages them; put "
             "them in a parameter group with consensus=False",
+            PdoptWarning,
             stacklevel=2,
         )
 
@@ -93,5 +95,6 @@ class UnmanagedWeights:
                 f"something else trains {listed(moving)}, so nothing keeps these weights together "
                 "across the ranks, as DDP would. Give them to a torch_pdopt optimizer; to let each "
                 "rank keep its own, use a group with consensus=False",
+                PdoptWarning,
                 stacklevel=2,
             )

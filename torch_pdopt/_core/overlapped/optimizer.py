@@ -36,6 +36,7 @@ from torch_pdopt._core.state.layout import Arrangement
 from torch_pdopt._exchange.channels import Channel
 from torch_pdopt._exchange.links import PeerSchedule
 from torch_pdopt._flat import Gradients, Packing
+from torch_pdopt._warning import PdoptWarning
 from torch_pdopt.compress import Compressor
 from torch_pdopt.compress._base import is_coarse, require_compressor
 from torch_pdopt.estimators import Estimator
@@ -191,7 +192,11 @@ class GraphOptimizer(DecentralizedOptimizer):
         if not form.suits_coarse_compression and is_coarse(compressor):
             stability.warn_of_coarse_compressor(self._method, compressor)
         if one_peer and any(group.get("mixing", 1) > 1 for group in self.param_groups):
-            warnings.warn("mixing > 1 can diverge with one_peer=True; use mixing=1", stacklevel=2)
+            warnings.warn(
+                "mixing > 1 can diverge with one_peer=True; use mixing=1",
+                PdoptWarning,
+                stacklevel=2,
+            )
 
     def _start_together(self) -> None:
         self._scheme.share_plan(self._transport)

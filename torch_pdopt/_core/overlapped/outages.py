@@ -16,6 +16,7 @@ import numpy as np
 from torch_pdopt._core.overlapped import edge_weights
 from torch_pdopt._core.overlapped.coefficients import Coefficients
 from torch_pdopt._exchange.links import PeerSchedule
+from torch_pdopt._warning import PdoptWarning
 from torch_pdopt.topology import Topology
 
 _STEPS = 512  # The pattern repeats if it is shorter.
@@ -72,6 +73,7 @@ class OutageCheck:
             warnings.warn(
                 "while the edges of links= are down, the momentum and the dual resonate, and the "
                 f"ranks can diverge; {_remedy(now, pattern, overlap)}",
+                PdoptWarning,
                 stacklevel=2,
             )
 

@@ -10,6 +10,7 @@ import math
 import warnings
 
 from torch_pdopt._core.overlapped.coefficients import Coefficients
+from torch_pdopt._warning import PdoptWarning
 from torch_pdopt.compress import Compressor
 from torch_pdopt.compress._base import is_coarse
 from torch_pdopt.topology import Topology
@@ -29,6 +30,7 @@ def warn_of_coarse_compressor(method: str, compressor: Compressor | None) -> Non
     warnings.warn(
         f"{method} can diverge with a compressor as coarse as {compressor}; "
         "use CompressedPD, whose defaults suit it, or Quantize with 3 bits or more",
+        PdoptWarning,
         stacklevel=2,
     )
 
@@ -48,6 +50,7 @@ def warn_of_fast_dual(dual: float, topology: Topology) -> None:
             f"one average per step mixes too little for a deep network with dual={dual:g}, which "
             f"is above this graph's spectral gap of {gap:.2g}, and it can cost several points of "
             'accuracy; pass rounds="auto", best with compressor=Quantize(4)',
+            PdoptWarning,
             stacklevel=2,
         )
 
@@ -92,5 +95,6 @@ def warn_of_biased_deflation(method: str) -> None:
         f"{method} applies deflation to each rank's own gradient here, along directions that "
         "differ a little between the ranks. On unequal data it then settles near the optimum, and "
         'not at it; use SPPDM, or CompressedPD with rounds="auto"',
+        PdoptWarning,
         stacklevel=2,
     )

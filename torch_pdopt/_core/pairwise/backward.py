@@ -18,6 +18,7 @@ from torch_pdopt._core.pairwise.context import Plans
 from torch_pdopt._core.pairwise.gradient_log import GradientLog
 from torch_pdopt._core.pairwise.step import Step
 from torch_pdopt._exchange.communicator import Communicator
+from torch_pdopt._warning import PdoptWarning
 
 _WHY = "step_in_backward=True applies each gradient as soon as it is complete, so"
 SCALER = f"{_WHY} GradScaler cannot unscale it first; use bfloat16, or drop step_in_backward"
@@ -125,7 +126,7 @@ class BackwardStepper:
                 if self.under_way is None:
                     self._plans = None
                 elif self.under_way.has_advanced:
-                    warnings.warn(CUT_SHORT, stacklevel=3)
+                    warnings.warn(CUT_SHORT, PdoptWarning, stacklevel=3)
 
     @_compat.never_compiled
     def _on_gradient(self, param: Tensor) -> None:

@@ -31,6 +31,7 @@ from torch_pdopt._core.state.torch_format import to_torch
 from torch_pdopt._exchange import collectives
 from torch_pdopt._exchange.links import PeerSchedule
 from torch_pdopt._flat import is_sharded, local
+from torch_pdopt._warning import PdoptWarning
 from torch_pdopt.compress import Compressor, Quantize, Sign
 from torch_pdopt.compress._base import is_coarse, require_compressor
 from torch_pdopt.prox import ProxFunction
@@ -174,6 +175,7 @@ class PairwiseOptimizer(DecentralizedOptimizer):
             warnings.warn(
                 f"{self._method} loses accuracy, and can diverge, with a compressor as coarse as "
                 f"{compressor}; use Quantize with 3 bits or more, and interval= to send less",
+                PdoptWarning,
                 stacklevel=2,
             )
 
@@ -232,6 +234,7 @@ class PairwiseOptimizer(DecentralizedOptimizer):
             warnings.warn(
                 "with delay=, parameters are being frozen or unfrozen more than once in an "
                 "interval, so some weights may never be averaged; use a shorter interval",
+                PdoptWarning,
                 stacklevel=2,
             )
         self._last_change = self._steps

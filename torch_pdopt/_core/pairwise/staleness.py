@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_pdopt._warning import PdoptWarning
+
 _WEIGHTS = [2 ** (-half / 2) for half in range(9)]  # Below 1/16 the ranks would hardly average.
 _SHARE_OF_SGDS_RANGE = 0.3
 _CURVATURES = 1024  # At a momentum of 0.95 a resonance is narrow, and fewer would step over it.
@@ -37,6 +39,7 @@ def stable_weight(rounds: DelayedRounds) -> float:
     warnings.warn(
         f"delay={rounds.delay} with interval={rounds.interval} can diverge at a momentum of "
         f"{rounds.momentum:g}; use a shorter delay, a longer interval or less momentum",
+        PdoptWarning,
         stacklevel=2,
     )
     return _WEIGHTS[-1]

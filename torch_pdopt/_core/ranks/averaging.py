@@ -17,6 +17,7 @@ from torch_pdopt._exchange import collectives
 from torch_pdopt._flat import local
 from torch_pdopt._host import HostCopy, piece_size, pieces
 from torch_pdopt._transport import Transport
+from torch_pdopt._warning import PdoptWarning
 from torch_pdopt.prox import ProxFunction
 
 Regularised = Sequence[tuple[ProxFunction | None, list[Tensor]]]
@@ -42,6 +43,7 @@ def share_weights(transport: Transport, groups: list[dict[str, Any]]) -> None:
         warnings.warn(
             "frozen parameters differ between ranks and are left alone, so the ranks train "
             "different models; pass model= to start them from rank 0's",
+            PdoptWarning,
             stacklevel=2,
         )
 
@@ -108,6 +110,7 @@ def _sort_buffers(
             f"the buffers {', '.join(named)} differ between ranks and are not running statistics, "
             "so the mean model takes rank 0's. If they should be equal, pass model= to the "
             "optimizer; to have one averaged, begin its name with running_",
+            PdoptWarning,
             stacklevel=2,
         )
     return [buffers[name] for name in statistics], [buffers[name] for name in differing]
@@ -207,6 +210,7 @@ def warn_if_different(transport: Transport, tensors: Mapping[str, Tensor]) -> No
             f"averaged() leaves {listed(names)} different on each rank. If they should be equal, "
             "pass model= to the optimizer; if not, put them in a group with consensus=False, or "
             "list them in the model's _ddp_params_and_buffers_to_ignore",
+            PdoptWarning,
             stacklevel=2,
         )
 

@@ -23,6 +23,7 @@ from torch_pdopt._core.proximal import is_elementwise
 from torch_pdopt._exchange import collectives
 from torch_pdopt._host import piece_size, pieces
 from torch_pdopt._transport import Transport
+from torch_pdopt._warning import PdoptWarning
 from torch_pdopt.prox import Prox, ProxFunction
 
 _TINY_STEP = 1e-6
@@ -52,7 +53,9 @@ def export_(
         size = sum(_add_subgradient_(totals, prox, model, mean) for model in own)
     except (RuntimeError, TypeError) as error:
         size = math.nan
-        warnings.warn(f"prox fails in float64, so this is the plain mean: {error}", stacklevel=2)
+        warnings.warn(
+            f"prox fails in float64, so this is the plain mean: {error}", PdoptWarning, stacklevel=2
+        )
     (size,) = _sums(transport, size)
     if math.isnan(size):
         return False
@@ -83,6 +86,7 @@ def export_(
         warnings.warn(
             f"prox={prox!r} would move the mean far beyond the ranks' own models, so this is the "
             "plain mean, which may lack its zeros and break its constraints",
+            PdoptWarning,
             stacklevel=2,
         )
         return False

@@ -13,6 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch_pdopt import _compat
 from torch_pdopt._flat import is_sharded
 from torch_pdopt._transport import Transport, connect
+from torch_pdopt._warning import PdoptWarning
 
 
 def _ddp_group(params: Iterable[Tensor]) -> Any:
@@ -41,6 +42,7 @@ def warn_if_wrapped_in_ddp(params: list[Tensor], transport: Transport) -> None:
         warnings.warn(
             "the model is also wrapped in DistributedDataParallel, so every step pays for an "
             "all-reduce as well as the neighbour exchange; remove the wrapper",
+            PdoptWarning,
             stacklevel=2,
         )
 

@@ -21,6 +21,7 @@ from torch import Tensor
 from torch_pdopt._flat import is_sharded, local, own_shard, shard_like
 from torch_pdopt._plain import plain
 from torch_pdopt._transport import Transport
+from torch_pdopt._version import too_new
 
 FORMAT = 5
 KEY = "pdopt"
@@ -86,10 +87,7 @@ def unpack(
     except (KeyError, IndexError, TypeError):
         raise ValueError("this is not the state_dict of a torch_pdopt optimizer") from None
     if record["format"] > FORMAT:
-        raise ValueError(
-            f"the optimizer state has format {record['format']}, but this version of torch_pdopt "
-            f"reads up to {FORMAT}; upgrade it"
-        )
+        raise too_new("the optimizer state", record["format"], FORMAT)
     if record["method"] != method:
         raise ValueError(f"the state was saved by {record['method']}, not by {method}")
     sizes = [[len(group["params"]) for group in side] for side in (saved_groups, groups)]
