@@ -1,0 +1,1 @@
+"""Complete training scripts, each of one file, to copy and change."""
