@@ -32,7 +32,7 @@ def test_the_table_has_every_keyword(name):
     method = METHODS[name]
     named = inspect.signature(method.kind).parameters.values()
     taken = {each.name for each in named if each.kind is not each.VAR_KEYWORD}
-    taken |= keywords.accepted_by(method.kind) | {"prox", "sync_init"}
+    taken |= keywords.accepted_by(method.kind) - {"form"} | {"prox", "sync_init"}
     assert taken <= FIXED.union(*method.options.values())
 
 

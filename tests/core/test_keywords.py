@@ -155,5 +155,6 @@ def test_without_timeout_a_rank_waits_as_long_as_its_group():
 )
 def test_the_typed_keywords_are_the_accepted_ones(optimizer, options):
     of_the_base_class = {"prox", *DecentralizedOptions.__annotations__}
-    accepted = keywords.accepted_by(optimizer) - inspect.signature(optimizer).parameters.keys()
+    named = {"form", *inspect.signature(optimizer).parameters}  # A subclass gives the form.
+    accepted = keywords.accepted_by(optimizer) - named
     assert options.__annotations__.keys() - of_the_base_class == accepted

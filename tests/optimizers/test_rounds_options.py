@@ -12,8 +12,7 @@ from support.launch import simulated_outcomes
 from support.table import ALL, TABLE, Net, assert_duals_cancel, duals, loss_of, step, train
 
 import torch_pdopt as pdopt
-from torch_pdopt._core.overlapped import native
-from torch_pdopt._core.overlapped import optimizer as overlapped
+from torch_pdopt._core.overlapped import native, scheme
 from torch_pdopt._core.overlapped.round_plan import plan_rounds
 from torch_pdopt._exchange.edges import FusedQuantized
 from torch_pdopt._transport.in_process import InProcessTransport
@@ -63,7 +62,7 @@ def test_all_ranks_take_the_plan_of_rank_0(monkeypatch):
     def rounded_otherwise(topology, rounds):
         return plan_rounds(topology, 4 + pdopt.agents.rank())
 
-    monkeypatch.setattr(overlapped, "plan_rounds", rounded_otherwise)
+    monkeypatch.setattr(scheme, "plan_rounds", rounded_otherwise)
     assert all("rounds: 4" in t for t in pdopt.simulate(lambda _: repr(build(rounds="auto")), 4))
 
 
