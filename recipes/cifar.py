@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from torch_pdopt.recipes._command import positive
-from torch_pdopt.recipes._training import cli, datasets, folders, loop, resnets
+from torch_pdopt.recipes._training import cli, datasets, folders, loop, resnets, settings
 from torch_pdopt.recipes._training.feed import ImageFeed, Images, Task
 
 import torch_pdopt as pdopt
@@ -46,7 +46,8 @@ def advice(args: argparse.Namespace) -> list[str]:
     if args.model.startswith("resnet"):
         has_one_average = args.optimizer in _OVERLAPPED_WITH_A_DUAL and not args.rounds
         if has_one_average and (args.dual is None or args.dual > 0.1):
-            problems[f"{args.optimizer}'s fast dual on a ResNet"] = "--dual 0.002"
+            usual = settings.default(args)["dual"]
+            problems[f"{args.optimizer}'s fast dual on a ResNet"] = f"--dual {usual}"
         elif args.optimizer.startswith("pairwise") and (args.dual or 0) > 0.1:
             problems["a fast dual on a ResNet"] = "--dual 0.05"
     if not problems or pdopt.agents.world_size() == 1:

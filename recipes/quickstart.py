@@ -6,6 +6,7 @@ torchrun --nproc-per-node 4 -m torch_pdopt.recipes.quickstart --optimizer sppdm
 import argparse
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from sklearn.datasets import load_digits
@@ -14,10 +15,12 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torch_pdopt as pdopt
 
+EPOCHS = 15
+IN_ROUNDS: dict[str, Any] = {"rounds": "auto", "compressor": pdopt.compress.Quantize(4)}
 OPTIMIZERS: dict[str, Callable[..., pdopt.GraphOptimizer | pdopt.PairwiseSGD]] = {
-    "sppdm": partial(pdopt.SPPDM, lr=0.05, momentum=0.9),
-    "compressed-pd": partial(pdopt.CompressedPD, lr=0.05, compressor=pdopt.compress.Quantize(4)),
-    "prox-gpda": partial(pdopt.ProxGPDA, lr=0.3),
+    "sppdm": partial(pdopt.SPPDM, lr=0.05, momentum=0.9, **IN_ROUNDS),
+    "compressed-pd": partial(pdopt.CompressedPD, lr=0.05, **IN_ROUNDS),
+    "prox-gpda": partial(pdopt.ProxGPDA, lr=0.3, **IN_ROUNDS),
     "pairwise-sgd": partial(pdopt.PairwiseSGD, lr=0.05, momentum=0.9),
 }
 
@@ -36,7 +39,7 @@ def main(name: str = "sppdm") -> None:
     model = nn.Sequential(nn.Linear(64, 128), nn.ReLU(), nn.Linear(128, 10)).to(device)
     optimizer = OPTIMIZERS[name](model.parameters(), model=model)
 
-    for _ in range(30):
+    for _ in range(EPOCHS):
         for inputs, targets in loader:
             optimizer.zero_grad()
             nn.functional.cross_entropy(model(inputs.to(device)), targets.to(device)).backward()

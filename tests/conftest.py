@@ -12,6 +12,8 @@ from torch_pdopt._transport import in_process
 from torch_pdopt._transport.in_process import InProcessTransport
 
 torch.set_num_threads(1)
+# Each simulated rank is a new thread, for which oneDNN would build all its kernels again.
+torch.backends.mkldnn.enabled = False
 # Otherwise each worker builds and loads a trial program for each of the CPU's instruction sets.
 os.environ.setdefault("TORCHINDUCTOR_VEC_ISA_OK", "1")
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
@@ -28,6 +30,13 @@ def dispatch_mode_flags(monkeypatch):
     for name, value in vars(_python_dispatch).items():
         if name.startswith("_is_in_") and isinstance(value, bool):
             monkeypatch.setattr(_python_dispatch, name, value)
+
+
+@pytest.fixture
+def traced_only():
+    """``compile=True`` traces and functionalises its kernels, but generates no C++ for them."""
+    with torch.compiler.set_stance(force_backend="aot_eager"):
+        yield
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from support.table import (
     Net,
     assert_duals_cancel,
     duals,
+    in_turn,
     total_loss,
     train,
 )
@@ -178,7 +179,10 @@ class EveryOther(Compressor):
 @pytest.mark.parametrize("one_peer", [False, True])
 @pytest.mark.parametrize(
     ("name", "compressor"),
-    [*((name, Quantize(4)) for name in ON_GRAPHS), ("CompressedPD-top-k", EveryOther())],
+    [
+        *((name, Quantize(4)) for name in in_turn(ON_GRAPHS, 2)),
+        ("CompressedPD-top-k", EveryOther()),
+    ],
 )
 def test_every_graph_optimizer_takes_a_compressor(name, compressor, one_peer):
     options = {"rounds": 2 - one_peer} if name.startswith("Pairwise") else {"one_peer": one_peer}

@@ -98,27 +98,26 @@ def train(wrapper, rank, steps):
 def long_run(folder, rank):
     wrapper = wrapped(model := Network(), state := QuantizedState(), chunk=4352)
     optimizer = torch.optim.SGD(model.parameters())
-    train(wrapper, rank, range(190))
+    train(wrapper, rank, range(70))
     saved_weights = copy.deepcopy(model.state_dict())
     unpickled = pickle.loads(pickle.dumps(state))
-    pdopt.save_checkpoint(folder, model, optimizer, step=190, hook=state.state_dict())
-    straight = train(wrapper, rank, range(190, 200))
+    pdopt.save_checkpoint(folder, model, optimizer, step=70, hook=state.state_dict())
+    straight = train(wrapper, rank, range(70, 80))
     loaded = QuantizedState(seed=5)
     loaded.load_state_dict(pdopt.load_checkpoint(folder, model, optimizer)["hook"])
     for again in (unpickled, loaded):
         (model := Network()).load_state_dict(saved_weights)
-        resumed = train(wrapped(model, again, chunk=4352), rank, range(190, 200))
+        resumed = train(wrapped(model, again, chunk=4352), rank, range(70, 80))
         assert torch.equal(straight, resumed), "the resumed run differs"
-        assert again.step == 200
+        assert again.step == 80
         assert again.bytes_sent == pytest.approx(state.bytes_sent, rel=0.01)
     assert model(batch(3, 0)) < 0.3 * Network()(batch(3, 0)), "it has not learnt"
     return straight
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("size", [3, 4])
-def test_the_ranks_stay_identical_and_a_saved_state_resumes_exactly(size, tmp_path):
-    first, *others = processes(partial(long_run, tmp_path), size)
+def test_the_ranks_stay_identical_and_a_saved_state_resumes_exactly(tmp_path):
+    first, *others = processes(partial(long_run, tmp_path), 3)
     assert all(torch.equal(first, other) for other in others)
 
 

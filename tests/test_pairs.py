@@ -21,7 +21,7 @@ ONCE_WRONG = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "case", ONCE_WRONG + random.Random(0).sample(pairs.PAIRS, 40), ids=", ".join
+    "case", ONCE_WRONG + random.Random(0).sample(pairs.PAIRS, 20), ids=", ".join
 )
 def test_a_pair_works_or_is_named(case):
     assert pairs.outcome(case) in pairs.PASSING

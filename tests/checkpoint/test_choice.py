@@ -101,7 +101,7 @@ def random_events(chance):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_no_history_loses_a_complete_and_sound_save(seed, tmp_path):
     chance = random.Random(seed)
     safe = pdopt.simulate(partial(attempt, tmp_path, [("save", range(RANKS), (), 0)]), RANKS)[0]

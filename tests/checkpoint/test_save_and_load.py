@@ -18,6 +18,7 @@ from support.table import (
     Net,
     assert_duals_cancel,
     duals,
+    in_turn,
     train,
     weights,
     with_variants,
@@ -34,9 +35,15 @@ def resumed_step(directory, rank):
 
 @pytest.mark.usefixtures("nccl_rules")
 @pytest.mark.parametrize(
-    ("step", "dtype"), [(0, torch.float32), (5, torch.float32), (4, torch.bfloat16)]
+    ("name", "step", "dtype"),
+    [
+        *((name, 5, torch.float32) for name in ALL),
+        *(
+            (name, *at)
+            for name, at in with_variants(ALL, [(0, torch.float32), (4, torch.bfloat16)])
+        ),
+    ],
 )
-@pytest.mark.parametrize("name", ALL)
 def test_resumes_bit_for_bit(name, step, dtype, tmp_path):
     def where(rank):
         return tmp_path if name in CONNECTED else tmp_path / str(rank)
@@ -91,7 +98,9 @@ def restart(directory, name, rank, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "change"),
-    with_variants(WITH_OWN_MODELS, ["more ranks", "fewer ranks", "graph", "rank 0 alone"]),
+    with_variants(
+        in_turn(WITH_OWN_MODELS, 2), ["more ranks", "fewer ranks", "graph", "rank 0 alone"]
+    ),
 )
 def test_restarts_from_a_sound_point(name, change, tmp_path):
     pdopt.simulate(partial(save_at, tmp_path, [4], name), WORLD)

@@ -12,6 +12,7 @@ from support.table import (
     TABLE,
     WORLD,
     Net,
+    in_turn,
     loss_of,
     step,
     train,
@@ -52,7 +53,7 @@ def test_frozen_unused_and_tied_parameters(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", in_turn(ALL, 0))
 def test_freezing_and_unfreezing_during_training(name):
     def agent(rank):
         model = Net()
@@ -82,7 +83,7 @@ def test_unfreezing_on_one_rank_is_an_error(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", in_turn(ALL, 1))
 def test_add_param_group(name):
     def agent(rank):
         model = Net()
@@ -113,7 +114,7 @@ def test_named_parameters(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "when"), with_variants(ALL, [0, 4]))
+@pytest.mark.parametrize(("name", "when"), with_variants(in_turn(ALL, 2), [0, 4]))
 def test_moving_the_model_to_channels_last_and_float64(name, when):
     def agent(rank):
         model = Net()

@@ -14,6 +14,7 @@ from support.table import (
     step,
     train,
     weights,
+    with_variants,
 )
 
 import torch_pdopt as pdopt
@@ -32,8 +33,7 @@ def test_parameters_keep_their_own_storage(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize(("name", "dtype"), with_variants(ALL, [torch.float32, torch.bfloat16]))
 def test_lending_the_model_other_weights(name, dtype):
     def disturb(model, optimizer):
         kept, lent = [p.data for p in model.parameters()], Net(seed=9).to(dtype)

@@ -15,6 +15,7 @@ from support.table import (
     WITH_GRADIENTS,
     WORLD,
     Net,
+    in_turn,
     loss_of,
     short_run,
     step,
@@ -44,7 +45,9 @@ def record_a_step(sizes, name, dtype=torch.float32, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in WITH_GRADIENTS if name != "ConstrainedPDA"])
+@pytest.mark.parametrize(
+    "name", in_turn([name for name in WITH_GRADIENTS if name != "ConstrainedPDA"], 0)
+)
 def test_a_step_allocates_nothing_of_the_models_size(name):
     options = {"compressor": TopK(0.1)} if name.endswith("-k") else {}
     size = 8 * _device.chunk_size(torch.device("cpu"), compiled=False)
@@ -103,7 +106,9 @@ def accelerator_path(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("accelerator_path")
-@pytest.mark.parametrize("name", [name for name in WITH_GRADIENTS if name != "ConstrainedPDA"])
+@pytest.mark.parametrize(
+    "name", in_turn([name for name in WITH_GRADIENTS if name != "ConstrainedPDA"], 1)
+)
 def test_on_an_accelerator_a_step_is_a_fixed_number_of_operators_and_reads_nothing(name):
     few, many = (record_a_step([(15, 20)] * count, name) for count in (3, 900))
     for small, large in zip(few, many, strict=True):
@@ -173,8 +178,7 @@ def test_block_boundaries_change_nothing(name, monkeypatch):
     ("method", "sizes", "bits"),
     [
         (pdopt.SPPDM, (700, 30), 4),
-        (partial(pdopt.PairwiseSGD, momentum=0.9), (700, 68), 3),  # whole rows, in two planes
-        (pdopt.PairwiseAdamW, (700, 30), 4),
+        (pdopt.PairwiseAdamW, (700, 68), 3),  # whole rows, in two planes
     ],
 )
 def test_compiled_steps_match_eager_ones_and_survive_a_schedule(method, sizes, bits):
@@ -204,6 +208,7 @@ def test_compiled_steps_match_eager_ones_and_survive_a_schedule(method, sizes, b
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("traced_only")
 def test_compiled_code_takes_ragged_matrices_in_groups_and_a_mask(monkeypatch):
     def agent(compile, rank):
         shapes = [(9, 40), (7,), (9, 40)]

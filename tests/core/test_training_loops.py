@@ -15,6 +15,7 @@ from support.table import (
     WITH_LR,
     WORLD,
     Net,
+    in_turn,
     loss_of,
     step,
     train,
@@ -40,8 +41,9 @@ def test_real_processes_agree_with_the_simulator_bit_for_bit():
     )
 
 
-@pytest.mark.parametrize("world_size", [1, 2])
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize(
+    ("name", "world_size"), [*((name, 1) for name in ALL), *((name, 2) for name in in_turn(ALL, 0))]
+)
 def test_small_worlds(name, world_size):
     def agent(rank):
         model = Net()
@@ -59,7 +61,7 @@ def test_small_worlds(name, world_size):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dtypes"),
-    with_variants(ALL, ["bfloat16 bfloat16", "float16 float16", "bfloat16 float32"]),
+    with_variants(in_turn(ALL, 1), ["bfloat16 bfloat16", "float16 float16", "bfloat16 float32"]),
 )
 def test_narrow_and_mixed_dtypes(name, dtypes):
     def agent(rank):
@@ -78,7 +80,7 @@ def test_narrow_and_mixed_dtypes(name, dtypes):
     assert_learns(name, agent)
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize("name", in_turn(ALL, 2))
 def test_autocast(name):
     def agent(rank):
         model = Net()
@@ -91,7 +93,7 @@ def test_autocast(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("overflow", [False, True])
-@pytest.mark.parametrize(("name", "clip"), with_variants(WITH_GRADIENTS, [False, True]))
+@pytest.mark.parametrize(("name", "clip"), with_variants(in_turn(WITH_GRADIENTS, 0), [False, True]))
 def test_grad_scaler(name, overflow, clip):
     def agent(rank):
         model, scaler = Net(), torch.amp.GradScaler("cpu", init_scale=1024)
@@ -145,7 +147,13 @@ SCHEDULERS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "schedule"), with_variants(WITH_LR, SCHEDULERS))
+@pytest.mark.parametrize(
+    ("name", "schedule"),
+    [
+        (name, "restarts" if name == "ScalarZONE" else schedule)  # Its ranks must have one rate.
+        for name, schedule in with_variants(in_turn(WITH_LR, 1), SCHEDULERS)
+    ],
+)
 def test_schedulers(name, schedule):
     def agent(rank):
         model = Net()
@@ -175,7 +183,7 @@ def test_duals_cancel_when_one_rank_has_a_larger_peak_rate(name):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("either_transport")
+@pytest.mark.usefixtures("nccl_rules")
 @pytest.mark.parametrize("name", ALL)
 def test_two_optimizers_in_one_process(name):
     def agent(rank):

@@ -91,7 +91,8 @@ def two_levels(directory, rank):
     mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("nodes", "node"))
     node, rows, results = rank // 2, slice(rank % 2, None, 2), {}
     for inside in ("fsdp", "ddp"):
-        for method, factory in METHODS.items():
+        for method in METHODS if inside == "fsdp" else ("adamw", "4 bits", "rounds"):
+            factory = METHODS[method]
             disks = [directory / inside / method / str(each) for each in range(2)]
 
             def build(seed):
@@ -152,7 +153,7 @@ def test_two_nodes_of_two_match_two_agents_and_resume_exactly(tmp_path):
     for method in ("sgd", "adamw", "sppdm", "rounds", "compressed"):
         expected = pdopt.simulate(partial(unsharded, method), 2)
         for rank, result in enumerate(results):
-            for inside in ("fsdp", "ddp"):
+            for inside in ("fsdp", "ddp") if method in ("adamw", "rounds") else ("fsdp",):
                 # Each shard measures AdamW's share of signal by itself.
                 atol = 1e-3 if (inside, method) == ("fsdp", "adamw") else 1e-6
                 torch.testing.assert_close(

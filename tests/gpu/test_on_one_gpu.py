@@ -100,7 +100,9 @@ def test_decoding_inside_the_update_changes_no_result_and_resumes(name, device, 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["rounds", "CompressedPD"])
-def test_the_compiled_kernels_compute_the_same(name, device, monkeypatch):
+def test_the_compiled_kernels_compute_the_same(name, device, monkeypatch, request):
+    if not torch.cuda.is_available():  # The C++ for a GPU's code path would run nowhere else.
+        request.getfixturevalue("traced_only")
     monkeypatch.setattr(_device, "_DEVICE_BLOCK", 1024)
     run = partial(ragged_run, PAPERS[name], device)
     compiled, eager = (pdopt.simulate(partial(run, compile=each), 2) for each in (True, False))

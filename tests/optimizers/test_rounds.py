@@ -93,7 +93,7 @@ def assert_matches(per_rank, graph, method):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("graph", GRAPHS)
-@pytest.mark.usefixtures("either_transport")
+@pytest.mark.usefixtures("nccl_rules")
 def test_it_matches_the_dense_statement(graph, method, monkeypatch):
     monkeypatch.setattr(_device, "_CACHE_BLOCK", 256)  # The weights then travel in two chunks.
     per_rank = pdopt.simulate(partial(trajectory, graph, method), GRAPHS[graph][1])

@@ -66,8 +66,8 @@ def long_run(rank):
     found = []
     for dtype in (torch.float32, torch.bfloat16):
         x = torch.zeros(8, dtype=dtype, requires_grad=True)
-        optimizer = pdopt.ScalarZONE([x], 0.005, mu=0.05)
-        for _ in range(2000):
+        optimizer = pdopt.ScalarZONE([x], 0.02, mu=0.05)
+        for _ in range(210):
             optimizer.step(lambda: (x.float() - rank).square().sum())  # noqa: B023
         found.append(x.detach().float())
     return torch.stack(found)

@@ -29,6 +29,10 @@ def run_copy(directory, command, ranks, stop_at, rank):
             os.killpg(os.getpid(), signal.SIGTERM)
 
     os.setpgrp()
+    if command.startswith("cifar.py"):  # A shallower network, since this is a test of the loop.
+        from torchvision import models
+
+        models.resnet18 = partial(models.ResNet, models.resnet.BasicBlock, [1] * 4)
     multiprocessing.set_start_method("fork", force=True)
     if ranks > 1:
         as_if_launched(rank, ranks)

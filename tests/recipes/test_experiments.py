@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
+from torch_pdopt.recipes._training import resnets
 from torch_pdopt.recipes._training.report import read_metrics
 
 from torch_pdopt._core.overlapped import rules
@@ -71,6 +72,7 @@ def test_resnet18_experiment(folder, monkeypatch):
         files = sorted(Path("results").glob("resnet18-*.jsonl"))
         return np.array([read_metrics(path)[-1]["consensus_error"] for path in files])
 
+    monkeypatch.setitem(resnets.MODELS, "resnet18", resnets.MODELS["small"])
     with_the_rule = disagreements()
     monkeypatch.setattr(rules, "update_dual", lambda *_: None)
     assert (with_the_rule < disagreements()).tolist() == [True, True]

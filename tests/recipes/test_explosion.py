@@ -62,9 +62,9 @@ def test_the_constants_of_the_papers_preset_keep_the_ranks_together():
         model = torch.nn.Linear(200, 1, bias=False)
         optimizer = optimizers.build(args, model).optimizer
         torch.manual_seed(rank)
-        for _ in range(3000):
+        for _ in range(1200):
             model.weight.grad = torch.randn_like(model.weight)
             optimizer.step()
         return optimizer.consensus_error()
 
-    assert pdopt.simulate(agent, 3)[0] < 5  # Ranks that never talk end about 10 apart.
+    assert pdopt.simulate(agent, 3)[0] < 2  # Ranks that never talk end about 4 apart.

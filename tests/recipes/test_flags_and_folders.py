@@ -13,9 +13,10 @@ import torch
 from PIL import Image
 from support.datasets import complaint, last
 from support.launch import outcomes
-from torch_pdopt.recipes._training import folders, pictures
+from torch_pdopt.recipes._training import folders, notes, pictures, resolve
 from torch_pdopt.recipes._training.schedule import Schedule
 
+import torch_pdopt as pdopt
 from torch_pdopt.recipes import cifar, mnist
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("sandbox")]
@@ -23,7 +24,6 @@ BRIEF = "--simulate 2 --hidden 8 --steps 2"
 TINY = "--simulate 2 --model small --image-size 8 --batch-size 2 --steps 1"
 
 
-@pytest.mark.usefixtures("idx")
 @pytest.mark.parametrize(
     ("flags", "note"),
     [
@@ -34,13 +34,24 @@ TINY = "--simulate 2 --model small --image-size 8 --batch-size 2 --steps 1"
         ("--checkpoint-every 5", "without --checkpoint-dir"),
         ("--optimizer compressed-pd --compressor sign:3", "takes no value"),
         ("--optimizer dsgd --tuned", "has not been tuned"),
-        ("--optimizer pairwise-adamw --tuned --momentum 0.8 --step-in-backward", None),
+        ("--optimizer pairwise-sgd --tuned --momentum 0.8 --step-in-backward", None),
     ],
 )
-def test_an_idle_or_missing_flag_is_named(flags, note, capsys):
-    last(mnist, f"{BRIEF} {flags}")
-    notes = [line for line in capsys.readouterr().err.splitlines() if line.startswith("note: ")]
-    assert [note in line for line in notes] == ([True] if note else [])
+def test_an_idle_or_missing_flag_is_named(flags, note):
+    def about_flags(rank):
+        return list(
+            notes.about_flags(
+                resolve.resolve(cifar.parse(f"{TINY} --partition iid {flags}".split()))
+            )
+        )
+
+    assert [note in line for line in pdopt.simulate(about_flags, 2)[0]] == ([True] if note else [])
+
+
+def test_a_run_prints_the_notes_and_the_advice_once(folder, capsys):
+    last(cifar, f"{TINY} --norm batch --epochs 3")
+    printed = capsys.readouterr().err
+    assert printed.count("note: --epochs has no effect") == printed.count("use --norm group") == 1
 
 
 @pytest.mark.usefixtures("idx")

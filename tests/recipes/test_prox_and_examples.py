@@ -62,7 +62,7 @@ def numbers_in(output, start):
     return [float(text) for text in re.findall(r"\d[\d.]*(?:e[-+]\d+)?", line)]
 
 
-@pytest.fixture(params=["simulate", "torchrun"])
+@pytest.fixture
 def output_of(request, tmp_path, capsys):
     def run(recipe):
         if request.param == "torchrun":
@@ -74,6 +74,7 @@ def output_of(request, tmp_path, capsys):
     return run
 
 
+@pytest.mark.parametrize("output_of", ["simulate"], indirect=True)
 def test_the_pruned_network_is_half_as_wide_and_as_good(output_of):
     output = output_of(prune)
     (width, accuracy), (kept, pruned) = (numbers_in(output, each) for each in ("dense", "pruned"))
@@ -81,6 +82,7 @@ def test_the_pruned_network_is_half_as_wide_and_as_good(output_of):
     assert numbers_in(output, "the smaller")[0] < 1e-4
 
 
+@pytest.mark.parametrize("output_of", ["torchrun"], indirect=True)
 def test_the_black_box_gains_more_than_any_rank_could_alone(output_of):
     before, after = numbers_in(output_of(black_box), "test accuracy")
     assert after > max(before + 20, 70)

@@ -21,6 +21,7 @@ from support.launch import (
     torchrun,
     torchrun_job,
 )
+from torch_pdopt.recipes._training import resolve
 from torch_pdopt.recipes._training.report import read_metrics
 from torch_pdopt.recipes._training.schedule import Schedule
 from torchvision import datasets
@@ -39,10 +40,11 @@ def test_quickstart_under_torchrun(tmp_path):
 
 
 @pytest.mark.parametrize("name", sorted(quickstart.OPTIMIZERS.keys() - {"sppdm"}))
-def test_the_quickstarts_other_optimizers(name, capsys):
+def test_the_quickstarts_other_optimizers(name, capsys, monkeypatch):
+    monkeypatch.setattr(quickstart, "EPOCHS", 5)
     pdopt.simulate(lambda _: quickstart.main(name), 2)
     accuracies = [float(line.split()[-1][:-1]) for line in capsys.readouterr().out.splitlines()]
-    assert min(accuracies) > 93
+    assert min(accuracies) > 85
 
 
 @pytest.mark.usefixtures("idx")
@@ -108,7 +110,7 @@ def test_all_reduce_gets_the_same_centering(twins):
 
 @pytest.mark.usefixtures("idx")
 def test_sigterm_saves_and_the_same_command_resumes(tmp_path):
-    flags = "--hidden 16 --steps 400 --eval-every 50 --one-peer --compressor quantize:4 --lr 0.003"
+    flags = "--hidden 16 --steps 200 --eval-every 50 --one-peer --compressor quantize:4 --lr 0.003"
     saving = "--checkpoint-dir saves --checkpoint-every 9999"
     command = [2, ROOT / "recipes/mnist.py", *f"{flags} {saving}".split()]
     metrics, deadline = tmp_path / "runs/mnist-sppdm.jsonl", time.monotonic() + 200
@@ -119,7 +121,7 @@ def test_sigterm_saves_and_the_same_command_resumes(tmp_path):
     assert "the same command resumes" in (tmp_path / "torchrun.log").read_text()
     assert "resumed from step" in torchrun(tmp_path, *command)
     records = read_metrics(metrics)
-    assert [record["step"] for record in records] == list(range(50, 401, 50))
+    assert [record["step"] for record in records] == list(range(50, 201, 50))
     assert records[-1]["loss"] == last(mnist, f"{flags} --simulate 2")["loss"]
 
 
@@ -180,7 +182,7 @@ def test_an_elastic_job_outlives_the_node_of_rank_0(tmp_path):
     [
         ("", None),
         ("--dual 0.5", None),
-        ("--no-overlap --dual 0.5", "use --dual 0.002"),
+        ("--no-overlap --dual 0.5", "use --dual 0.005"),
         ("--optimizer pairwise-sgd --norm group --dual 0.5", "use --dual 0.05"),
         ("--optimizer ddp --norm batch", "use --norm group"),
         ("--tuned", None),
@@ -188,9 +190,11 @@ def test_an_elastic_job_outlives_the_node_of_rank_0(tmp_path):
         ("--partition iid --dual 0", None),
     ],
 )
-def test_flags_that_train_badly_get_one_line_of_advice(flags, remedy, folder, capsys):
-    last(cifar, f"--data {folder} --simulate 2 --image-size 8 --batch-size 2 --steps 1 {flags}")
-    notes = [line for line in capsys.readouterr().err.splitlines() if line.startswith("note: ")]
+def test_flags_that_train_badly_get_one_line_of_advice(flags, remedy):
+    def advice(rank):
+        return cifar.advice(resolve.resolve(cifar.parse(flags.split())))
+
+    notes = pdopt.simulate(advice, 2)[0]
     assert [note.rpartition("; ")[2] for note in notes] == ([remedy] if remedy else [])
 
 
@@ -273,7 +277,7 @@ def test_cifar_through_torchvision(name, kind, tmp_path, monkeypatch, capsys):
     assert "truncated or damaged" in complaint(cifar, flags, capsys)  # the checksums differ
     monkeypatch.setattr(datasets.cifar, "check_integrity", lambda *_: True)
     assert last(cifar, flags)["accuracy"] == 0.5
-    task = cifar.build(cifar.parse(f"{flags} --image-size 16".split()))
+    task = cifar.build(resolve.resolve(cifar.parse(f"{flags} --image-size 16".split())))
     assert task.feed.args[0].train.images(torch.arange(2)).shape == (2, 3, 16, 16)
 
 

@@ -41,6 +41,7 @@ def _settle_in():
     gc.freeze()  # or each scan of the live objects would copy the server's pages
     os.environ.update(ENVIRONMENT)
     torch.set_num_threads(1)
+    torch.backends.mkldnn.enabled = False  # As in conftest.py, so that the bits agree.
     if hasattr(os, "SCHED_BATCH"):
         # With more ranks than cores, gloo's thread preempts the holder of a lock and spins on it.
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

@@ -97,6 +97,7 @@ WITH_GRADIENTS = names(lambda entry: entry.oracle == "gradient")
 WITH_LR = names(lambda entry: "lr" in entry.settings)
 NEED_CLOSURE = names(lambda entry: entry.oracle != "gradient")
 _ONE_OF_EACH_KIND = {"PairwiseSGD", "PairwiseAdamW-all", "SPPDM-one-peer-4-bits", "NESTTG"}
+_IN_EVERY_TURN = {*_ONE_OF_EACH_KIND, "SPPDM-rounds", "ScalarZONE"}
 
 
 def with_variants(optimizers, variants):
@@ -106,6 +107,17 @@ def with_variants(optimizers, variants):
         for index, name in enumerate(optimizers)
         for number, variant in enumerate(variants)
         if name in _ONE_OF_EACH_KIND or number == index % len(variants)
+    ]
+
+
+def in_turn(optimizers, turn):
+    """For a costly test: one of each kind, and a third of the rest.
+
+    The entries of a kind share the code that such a test is about. Give neighbouring tests
+    different turns, from 0 to 2, so that every entry meets some of them.
+    """
+    return [
+        name for index, name in enumerate(optimizers) if name in _IN_EVERY_TURN or index % 3 == turn
     ]
 
 

@@ -55,16 +55,17 @@ VARIANTS = [
 CASES = [(method, *variant) for method in (SGD, ADAMW) for variant in VARIANTS]
 
 
-def all_cases(rank):
-    return [trajectory(method, rank, **settings) for method, settings, _ in CASES]
+def run_cases(cases, rank):
+    return [trajectory(method, rank, **settings) for method, settings in cases]
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("launch", [pdopt.simulate, processes])
-def test_matches_the_dense_statement_and_the_duals_cancel(launch):
+@pytest.mark.parametrize(("launch", "cases"), [(pdopt.simulate, CASES), (processes, CASES[1::5])])
+def test_matches_the_dense_statement_and_the_duals_cancel(launch, cases):
     weight = torch.zeros(ROWS, WIDTH, dtype=torch.float64, requires_grad=True)
     start = pdopt.PairwiseSGD([weight], deflation=2).state[weight]["directions"].T
-    for (method, settings, compress), *ours in zip(CASES, *launch(all_cases, RANKS), strict=True):
+    results = launch(partial(run_cases, [case[:2] for case in cases]), RANKS)
+    for (method, settings, compress), *ours in zip(cases, *results, strict=True):
         interval = settings.get("interval", 1)
         deflation = settings.get("deflation") and Deflation(start, RANKS, 1, interval=interval)
         stated = {"interval": interval, "compress": compress, "deflation": deflation}
@@ -114,7 +115,7 @@ def grouped(method, rank, steps=12, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("either_transport")
+@pytest.mark.usefixtures("nccl_rules")
 @pytest.mark.parametrize("size", [2, 5])
 @each_method
 def test_chunks_the_backward_pass_and_the_gpu_path_change_nothing(method, size, monkeypatch):
@@ -133,6 +134,7 @@ def test_chunks_the_backward_pass_and_the_gpu_path_change_nothing(method, size, 
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("traced_only")
 def test_the_quantiser_agrees_with_the_general_codec_and_compiled():
     class General(Quantize):
         pass

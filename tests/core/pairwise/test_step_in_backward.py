@@ -51,7 +51,7 @@ def assert_all_agree(per_rank):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("either_transport")
+@pytest.mark.usefixtures("nccl_rules")
 @pytest.mark.parametrize("on_host", [True, False])
 def test_the_weights_agree(on_host, monkeypatch):
     monkeypatch.setattr(_device, "on_host", lambda device: on_host)

@@ -58,6 +58,7 @@ def test_matches_the_dense_statement(launch):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("traced_only")
 def test_the_path_of_compiled_code_on_a_gpu_agrees(monkeypatch):
     expected = pdopt.simulate(partial(path_of_a_table, topology="ring"), 2)
     monkeypatch.setattr(_device, "on_host", lambda device: False)
