@@ -16,6 +16,7 @@ ONCE_WRONG = [
     ("CompressedPD", "deflation", "weight_decay"),
     ("NESTTG", "prox", "resuming on other ranks"),
     ("NESTTE", "sync_init", "pick"),
+    ("ScalarZONE", "sync_init", "freezing"),
 ]
 
 

@@ -142,7 +142,8 @@ METHODS = {
     "ScalarZONE": Method(
         pdopt.ScalarZONE,
         {"lr": 0.05, "samples": 2},
-        {**_ANY, **_each(weight_decay=1e-3), "consensus": {}},
+        # The loss's slope at the optimum cancels the decay, and the estimate's noise grows with it.
+        {**_ANY, **_each(weight_decay=1e-4), "consensus": {}},
         "value",
         decays=True,
     ),

@@ -118,8 +118,7 @@ class ScalarZONE(DecentralizedOptimizer):
         rates = [self._rates(group) for group in self.param_groups]
         probes = InPlaceProbes(self._buckets, self.param_groups, self._estimator, step)
         if not self._is_compared or step % _STEPS_BETWEEN_COMPARISONS == 0:
-            with self._collective(calls.WEIGHTS):
-                collectives.require_agreement(self._transport, probes.digests())
+            self._require_one_model(probes)
             self._is_compared = True
         loss, slopes, error = probes.slopes(closure)
         means = self._mean_slopes(slopes, error, rates)
@@ -128,6 +127,13 @@ class ScalarZONE(DecentralizedOptimizer):
             for number, (group, (lr, _)) in enumerate(zip(self.param_groups, rates, strict=True)):
                 apply_prox_to_parameters(group["prox"], self._buckets_of(number), lr)
         return loss
+
+    def _require_one_model(self, probes: InPlaceProbes) -> None:
+        with self._collective(calls.WEIGHTS):
+            difference = collectives.first_difference(self._transport, probes.digests())
+        if difference:
+            remedy = "" if self._sync_init else "; they must start alike, so drop sync_init=False"
+            raise ValueError(f"the ranks differ in {difference}{remedy}")
 
     def _mean_slopes(
         self, slopes: list[float], error: Exception | None, rates: list[tuple[float, float]]
