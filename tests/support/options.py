@@ -33,6 +33,15 @@ def _weighted_ring(ranks):
     return ring
 
 
+class FailingEarly(FailingLinks):
+    """Under a delay, an edge of the ring of three is down for the model's first two rounds."""
+
+    def __call__(self, step):
+        if step > 13:
+            return super().__call__(step)
+        return [] if step in (1, 7) else FailingLinks(0)(step)
+
+
 def concave(values, step_size):
     return _MCP(values, step_size)
 
@@ -68,7 +77,7 @@ _ANY = {
 }
 _ON_A_GRAPH = {
     **_ANY,
-    **_each(topology="path", links=FailingLinks(0.15), compressor=Quantize(4), compile=True),
+    **_each(topology="path", links=FailingEarly(0.15), compressor=Quantize(4), compile=True),
     "consensus": {},
 }
 _WITH_A_RATE = _each(weight_decay=1e-3, centering=0.5, deflation=1)

@@ -32,6 +32,8 @@ _draws = torch.rand(4, RANKS, sum(SIZES), generator=_generator, dtype=torch.floa
 CURVATURES = 0.5 + _draws[0]
 # A pretrained model's weights are far larger than its steps. The concave penalty acts on the 0.1.
 OPTIMUM = torch.tensor([1000, 0, -700, 0.5, 0.1, 0, -1], dtype=torch.float64).repeat(5)
+# These lie between two levels of four bits, where ranks that lack a reference would round apart.
+OPTIMUM[2::7] = -4.5 * 1000 / 7 + torch.linspace(-0.4, 0.4, 5)
 START = OPTIMUM + 2 * _draws[1, 0] - 1
 
 PAIRS = [
