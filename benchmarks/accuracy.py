@@ -26,7 +26,7 @@ import torch
 from harness import plots, records
 from harness.accuracy_rows import TABLES
 from harness.table import Run, Table
-from harness.timing_rows import cifar_markdown
+from harness.timing_rows import accuracy_markdown
 
 _OF_A_CURVE = ("step", "bytes_sent", "worst_accuracy")
 _PICTURES: dict[str, Callable[..., None]] = {
@@ -37,12 +37,7 @@ _PICTURES: dict[str, Callable[..., None]] = {
         span=(50, 100),
         baseline="All-reduce",
     ),
-    "resnet": partial(
-        plots.learning_curves,
-        title="ResNet-20 on skewed CIFAR-10, with 8 ranks",
-        span=(0, 90),
-        baseline="DDP, tuned",
-    ),
+    "resnet": plots.time_to_accuracy,
 }
 
 
@@ -103,8 +98,7 @@ def main() -> None:
             if re.search(args.only, run.command):
                 execute_once(table, run, args)
         results = records.read(args.records)
-        markdown = cifar_markdown if name == "cifar" else table.markdown
-        print(f"\n{markdown(results)}")
+        print(f"\n{accuracy_markdown(name, table, results)}")
         if name in _PICTURES and all(run.command in results for run in table.runs()):
             _PICTURES[name](table, results, args.output / f"{name}.png")
 

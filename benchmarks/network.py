@@ -20,7 +20,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from harness import meters, namespaces, records, timing_rows
-from harness.contenders import CIFAR_ROWS, CONTENDERS, DEEP, RACERS, RIVALS, USUAL, Trainer
+from harness.contenders import CONTENDERS, DEEP, RACERS, RIVALS, TABLE_ROWS, USUAL, Trainer
 from torch import nn
 from torch_pdopt.recipes._training import resnets
 from torch_pdopt.recipes._training.gpt import Transformer
@@ -37,6 +37,8 @@ LINKS = {
 }
 RACE_STEPS = 600
 CONTEXT = 64
+# The network and the shape of a rank's batch, as in the table of accuracy of that name.
+ON_IMAGES = {"cifar": ("small", (64, 3, 16, 16)), "resnet": ("resnet20", (32, 3, 32, 32))}
 Results = dict[str, dict[str, Any]]
 
 
@@ -52,8 +54,11 @@ def build_model(args: argparse.Namespace, device: torch.device) -> nn.Module:
     if args.model == "perceptron":
         return perceptron(device, *args.hidden)
     torch.manual_seed(0)
-    if args.model == "cifar":
-        return resnets.MODELS["small"](10, resnets.NORMS["group"]).to(device)
+    if args.model in ON_IMAGES:
+        model = resnets.MODELS[ON_IMAGES[args.model][0]](10, resnets.NORMS["group"])
+        is_large = args.model == "resnet"
+        layout = torch.channels_last if is_large else torch.contiguous_format
+        return model.to(device, memory_format=layout)  # type: ignore[call-overload]
     return Transformer(width=256, layers=8, context=CONTEXT).to(device)
 
 
@@ -82,7 +87,7 @@ def time_steps(args: argparse.Namespace, device: torch.device) -> Results:
     # Fresh batches: a model that memorises one has vanishing, and so unusually slow, gradients.
     def batches(count: int) -> list[tuple[torch.Tensor, torch.Tensor]]:
         if args.model != "transformer":
-            shape = (64, 3, 16, 16) if args.model == "cifar" else (128, 784)
+            shape = ON_IMAGES[args.model][1] if args.model in ON_IMAGES else (128, 784)
             inputs = torch.randn(count, *shape, generator=generator).to(device)
             targets = torch.randint(10, (count, shape[0]), generator=generator).to(device)
         else:
@@ -95,10 +100,11 @@ def time_steps(args: argparse.Namespace, device: torch.device) -> Results:
     trainers: dict[str, Trainer] = {}
     results: Results = {}
     usual = DEEP if args.model == "transformer" else RIVALS if args.link == "20ms" else USUAL
-    available = CIFAR_ROWS if args.model == "cifar" else CONTENDERS
+    available = TABLE_ROWS.get(args.model, CONTENDERS)
     for name in (name for name in args.only or usual if name in available):
         # The warm-up reaches every edge, whose first round sends whole values.
-        warm_up = 24 if args.model == "cifar" else 4 if "interval" not in name else 4 * args.ranks
+        # It also outlasts the steps in which deflation learns most often.
+        warm_up = 24 if args.model in ON_IMAGES else 4 if "interval" not in name else 4 * args.ranks
         peak = meters.PeakMemory(device)
         trainers[name] = available[name](build_model(args, device))
         timed(trainers[name], batches(warm_up))
@@ -239,7 +245,7 @@ def main() -> None:
     add("--links", nargs="+", type=link_name, default=list(LINKS)[:3], help=LINKS_HELP)
     add(
         "--model",
-        choices=["perceptron", "transformer", "cifar"],
+        choices=["perceptron", "transformer", *ON_IMAGES],
         default="perceptron",
         help="default: perceptron",
     )

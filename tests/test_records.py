@@ -18,9 +18,10 @@ def benchmarks(monkeypatch):
 
 def test_every_table_of_measurements_agrees_with_the_records(benchmarks):
     results, timings = benchmarks
-    tables = {name: table.markdown(results) for name, table in timings.TABLES.items()}
-    tables |= {f"{name} times": timings.timing_markdown(name, results) for name in timings.TIMINGS}
-    tables["cifar"] = tables["cifar times"] = timings.cifar_markdown(results)
+    alone = timings.TIMINGS.keys() - timings.BESIDE_ACCURACY
+    tables = {f"{name} times": timings.timing_markdown(name, results) for name in alone}
+    for name, table in timings.TABLES.items():
+        tables[name] = timings.accuracy_markdown(name, table, results)
     for name, table in tables.items():
         assert "not run" not in table, name
         page = ROOT / ("README.md" if name == "resnet" else "docs/results.md")

@@ -60,33 +60,10 @@ def _rates(flags: str, lrs: tuple[float, ...], bias_lr: float = 0.04) -> list[st
     return [f"{flags} {_DEFLATED} --lr {lr} --bias-lr-factor {bias_lr / lr:.3g}" for lr in lrs]
 
 
-_ONE_PEER = "--optimizer compressed-pd --one-peer"
-_BEST_SPPDM = _rates("--optimizer sppdm --no-overlap --dual 0.03", (0.8,))[0]
-_BEST_ONE_PEER = _rates(f"{_ONE_PEER} --momentum 0.95", (0.2,), bias_lr=0.01)[0]
-_OTHER_SHAPES = ("--deflation 8", "--centering 0.995")
 _TRIED_ON_A_RESNET = [
     *(f"--optimizer ddp --lr {lr}" for lr in (0.1, 0.2, 0.4)),
     *_rates("--optimizer ddp", (0.4, 0.8, 1.6)),
-    *_rates("--optimizer sppdm --no-overlap --dual 0.005", (0.2, 0.4, 0.8)),
-    *_rates("--optimizer sppdm --no-overlap --dual 0.03", (0.4, 0.8, 1.6)),
-    *_rates("--optimizer sppdm --no-overlap --dual 0.1", (0.8,)),
-    *(f"{_BEST_SPPDM} {flags}" for flags in _OTHER_SHAPES),
-    f"{_BEST_SPPDM} --momentum 0.8 --lr 1.6",
-    f"{_BEST_SPPDM} --topology complete",
-    *_rates("--optimizer prox-gpda --no-overlap --dual 0.0006", (1.5,), bias_lr=0.045),
-    *_rates("--optimizer prox-gpda --no-overlap --dual 0.0006", (4,), bias_lr=0.12),
-    *_rates("--optimizer prox-gpda --no-overlap --dual 0.02", (1.5,), bias_lr=0.045),
     *_rates("--optimizer prox-gpda --no-overlap --dual 0.005", (0.75, 1.5, 3), bias_lr=0.3),
-    *_rates("--optimizer prox-gpda --no-overlap --dual 0.005", (1.5,), bias_lr=0.9),
-    *_rates("--optimizer prox-gpda --no-overlap --dual 0.005", (1.5,), bias_lr=3),
-    *_rates(f"{_ONE_PEER} --momentum 0.9", (0.4,)),
-    *_rates(f"{_ONE_PEER} --momentum 0.95", (0.1, 0.2), bias_lr=0.01),
-    *_rates(f"{_ONE_PEER} --momentum 0.95", (0.4,), bias_lr=0.02),
-    *_rates(f"{_ONE_PEER} --momentum 0.95 --dual 0.0005", (0.2,), bias_lr=0.01),
-    *_rates(f"{_ONE_PEER} --momentum 0.95 --dual 0.01", (0.2,), bias_lr=0.01),
-    *(f"{_BEST_ONE_PEER} {flags}" for flags in _OTHER_SHAPES),
-    f"{_BEST_ONE_PEER} --momentum 0.98 --lr 0.08",
-    f"{_BEST_ONE_PEER} --compressor none",
     *(f"{_QUASI_GLOBAL} --lr {lr}" for lr in (0.1, 0.2, 0.4)),
     *_rates("--optimizer pairwise-sgd --topology all --dual 0.05", (0.8, 1.6, 3.2)),
 ]
@@ -141,10 +118,9 @@ TABLES = {
         _FULL_SIZE,
         {
             "DDP": _PLAIN,
+            "`SPPDM`, the same rate": _ONLY_A_RATE,
             "DDP, tuned": "--optimizer ddp --tuned",
-            "`SPPDM`": _ONE_AVERAGE["`SPPDM`"],
-            "`ProxGPDA`": _ONE_AVERAGE["`ProxGPDA`"],
-            "`CompressedPD`, one peer": f"{_PAPERS['`CompressedPD`']} --one-peer",
+            "`SPPDM`, the same settings": _PAPERS["`SPPDM`"],
             "Quasi-global momentum": f"{_QUASI_GLOBAL} --tuned",
             '`PairwiseSGD`, `"all"`': "--optimizer pairwise-sgd --topology all --tuned",
         },
@@ -152,12 +128,13 @@ TABLES = {
         **_ACCURACY,
         resumes=True,
     ),
-    "resnet-remedies": Table(
+    "resnet-one-average": Table(
         _CIFAR,
         _FULL_SIZE,
         {
-            "`SPPDM`, half the rate": f"{_ONE_AVERAGE['`SPPDM`']} --lr 0.4 --bias-lr-factor 0.1",
-            "`CompressedPD`, both neighbours": _ONE_AVERAGE["`CompressedPD`"],
+            "`SPPDM`": _ONE_AVERAGE["`SPPDM`"],
+            "`ProxGPDA`": _ONE_AVERAGE["`ProxGPDA`"],
+            "`CompressedPD`, one peer": f"{_PAPERS['`CompressedPD`']} --one-peer",
         },
         [1],
         **_ACCURACY,

@@ -16,6 +16,7 @@ from torch_pdopt.recipes._training.resolve import resolve
 
 import torch_pdopt as pdopt
 from harness.accuracy_rows import TABLES
+from harness.timing_rows import BESIDE_ACCURACY
 from torch_pdopt.compress import Quantize, TopK
 from torch_pdopt.recipes import cifar
 
@@ -123,9 +124,12 @@ CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
         _ours, pdopt.CompressedPD, one_peer=True, compressor=TopK(0.1)
     ),
 }
-CIFAR_ROWS = {
-    row: partial(_row_of_cifar_table, f"{TABLES['cifar'].common} {flags}")
-    for row, flags in TABLES["cifar"].rows.items()
+TABLE_ROWS = {
+    name: {
+        row: partial(_row_of_cifar_table, f"{TABLES[name].common} {flags}")
+        for row, flags in TABLES[name].rows.items()
+    }
+    for name in BESIDE_ACCURACY
 }
 USUAL = [
     "no communication",

@@ -11,6 +11,7 @@ from matplotlib.ticker import LogLocator
 
 from harness.records import Result
 from harness.table import Table
+from harness.timing_rows import seconds_per_step
 
 
 def step_times(directory: Path, links: list[str]) -> None:
@@ -101,6 +102,30 @@ def learning_curves(
     by_bytes.xaxis.set_major_formatter("{x:g}")
     by_bytes.minorticks_off()
     figure.suptitle(title, fontsize="medium")
+    figure.legend(loc="outside right center", fontsize="small")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
+
+
+def time_to_accuracy(table: Table, results: Mapping[str, Result], path: Path) -> None:
+    """Each row's curve, with its steps multiplied by their measured time. DDP is dashed."""
+    seconds = seconds_per_step("resnet", results)
+    figure = Figure(figsize=(8.5, 3.6), layout="constrained")
+    axes = figure.subplots()
+    (column,) = table.columns
+    for number, row in enumerate(row for row in table.rows if row in seconds):
+        (run,) = table.runs_of(row, column)
+        steps, _, accuracies = zip(*results[run.command]["curve"], strict=True)
+        axes.plot(
+            [step * seconds[row] / 60 for step in steps],
+            [100 * accuracy for accuracy in accuracies],
+            "--" if row.startswith("DDP") else "-",
+            color=colormaps["tab20"](2 * number % 19),
+            label=row.replace("`", ""),
+        )
+    axes.set(xlabel="minutes of training", ylabel="worst rank's test accuracy, %")
+    axes.set_xlim(left=0)
+    axes.set_title("ResNet-20 on CIFAR-10, with 8 CPU ranks at 10 Mbit/s", fontsize="medium")
     figure.legend(loc="outside right center", fontsize="small")
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=100)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from harness.accuracy_rows import TABLES
 from harness.records import Result
-from harness.table import markdown
+from harness.table import Table, markdown
 
 
 class Timing(NamedTuple):
@@ -21,6 +21,11 @@ _PEERS = {
     "DDP, PowerSGD rank 4": "DDP, PowerSGD rank 4",
 }
 TIMINGS = {
+    "resnet": Timing(
+        "--model resnet --ranks 8 --steps 3 --repeats 3",
+        {"ms per step at 10 Mbit/s": "10mbit"},
+        {row: row for row in TABLES["resnet"].rows},
+    ),
     "cifar": Timing(
         "--model cifar --steps 50 --repeats 3",
         {"ms per step": "10mbit"},
@@ -66,6 +71,8 @@ TIMINGS = {
         },
     ),
 }
+BESIDE_ACCURACY = ("cifar", "resnet")
+"""These are a column in the table of accuracy of the same name."""
 
 
 def command(name: str, link: str) -> str:
@@ -93,8 +100,14 @@ def timing_markdown(name: str, results: Mapping[str, Result]) -> str:
     return markdown(rows)
 
 
-def cifar_markdown(results: Mapping[str, Result]) -> str:
-    """The small network's table, with each row's step time in place of its number of seeds."""
-    table = TABLES["cifar"]
-    rows = [table.cells(results, row) | cells("cifar", results, row) for row in table.rows]
-    return markdown(rows)
+def accuracy_markdown(name: str, table: Table, results: Mapping[str, Result]) -> str:
+    """A table of accuracy. If its rows have been timed, that replaces their number of seeds."""
+    if name not in BESIDE_ACCURACY:
+        return table.markdown(results)
+    return markdown([table.cells(results, row) | cells(name, results, row) for row in table.rows])
+
+
+def seconds_per_step(name: str, results: Mapping[str, Result]) -> dict[str, float]:
+    """For the rows that have been timed on the table's first link."""
+    timed = results.get(command(name, next(iter(TIMINGS[name].links.values()))), {})
+    return {row: measured["ms"] / 1e3 for row, measured in timed.items()}
