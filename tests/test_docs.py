@@ -35,14 +35,19 @@ def weights_with(method, **options):
     optimizer.zero_grad = model.zero_grad
     return wide.train(model, optimizer, rank, 9)
 
-ours = weights_with(pdopt.PairwiseSGD, centering=0, compressor=None)
-torch.testing.assert_close(weights_with(RingSGD), ours, atol=1e-12, rtol=0)
+ours = weights_with(pdopt.SPPDM, rounds=2)
+torch.testing.assert_close(weights_with(RingSPPDM), ours, atol=1e-12, rtol=0)
 """
 SAME_AS_THE_RECIPE = """
+from support import wide
 from torch_pdopt.recipes.quasi_global import QuasiGlobalMomentum as Shipped
 
-ours, shipped = (kind.step.__wrapped__.__code__ for kind in (QuasiGlobalMomentum, Shipped))
-assert (ours.co_varnames, ours.co_names) == (shipped.co_varnames, shipped.co_names)
+def weights_with(method):
+    model = wide.network()
+    optimizer = method(model.parameters(), lr=0.05, weight_decay=0.01)
+    return wide.train(model, optimizer, pdopt.agents.rank(), 9)
+
+assert weights_with(QuasiGlobalMomentum).equal(weights_with(Shipped))
 """
 # For each page, its number of ranks, and what must hold after each of its snippets.
 CLAIMS = {
@@ -57,8 +62,8 @@ CLAIMS = {
         ],
     ),
     "zone": (2, ["assert losses[-1] < 0.8 * losses[0]"] * 2),
-    "research": (1, [SAME_AS_THE_RECIPE]),
-    "architecture": (4, [SAME_AS_THE_LIBRARY]),
+    "research": (3, [SAME_AS_THE_RECIPE]),
+    "architecture": (6, [SAME_AS_THE_LIBRARY]),
     "porting": (
         2,
         ["assert state.bytes_sent > 0", "assert after.state[model.weight]['exp_avg_sq'].min() > 0"],
@@ -68,7 +73,9 @@ CLAIMS = {
         [
             "assert pdopt.load_checkpoint('checkpoints', model, optimizer) == {'epoch': 3}",
             "assert abs(model.weight[0, 0] - 1) < 0.3",
+            "optimizer.eval()\n"
             "mean = sum(pdopt.agents.gather(model.weight.detach())) / 2\n"
+            "optimizer.train()\n"
             "assert torch.allclose(torch.load('model.pt')['weight'], mean)\n"
             "before = model.weight.clone()",
             "assert model.weight.equal(before)",
