@@ -20,9 +20,18 @@ from typing import Any
 import torch
 import torch.distributed as dist
 from harness import meters, namespaces, records, timing_rows
-from harness.contenders import CONTENDERS, DEEP, RACERS, RIVALS, TABLE_ROWS, USUAL, Trainer
+from harness.contenders import (
+    CONTENDERS,
+    DEEP,
+    RACERS,
+    RIVALS,
+    TABLE_ROWS,
+    USUAL,
+    Trainer,
+    recipe_arguments,
+)
 from torch import nn
-from torch_pdopt.recipes._training import resnets
+from torch_pdopt.recipes._training import feed, resnets
 from torch_pdopt.recipes._training.gpt import Transformer
 
 import torch_pdopt as pdopt
@@ -37,8 +46,8 @@ LINKS = {
 }
 RACE_STEPS = 600
 CONTEXT = 64
-# The network and the shape of a rank's batch, as in the table of accuracy of that name.
-ON_IMAGES = {"cifar": ("small", (64, 3, 16, 16)), "resnet": ("resnet20", (32, 3, 32, 32))}
+# The shape of a rank's batch, as in the table of accuracy of that name.
+ON_IMAGES = {"cifar": (64, 3, 16, 16), "resnet": (32, 3, 32, 32)}
 Results = dict[str, dict[str, Any]]
 
 
@@ -50,14 +59,14 @@ def perceptron(device: torch.device, *widths: int) -> nn.Module:
     return nn.Sequential(*layers[:-1]).to(device)
 
 
-def build_model(args: argparse.Namespace, device: torch.device) -> nn.Module:
+def build_model(args: argparse.Namespace, device: torch.device, contender: str) -> nn.Module:
     if args.model == "perceptron":
         return perceptron(device, *args.hidden)
     torch.manual_seed(0)
     if args.model in ON_IMAGES:
-        model = resnets.MODELS[ON_IMAGES[args.model][0]](10, resnets.NORMS["group"])
-        is_large = args.model == "resnet"
-        layout = torch.channels_last if is_large else torch.contiguous_format
+        recipe = recipe_arguments(args.model, contender)
+        model = resnets.MODELS[recipe.model](10, resnets.NORMS[recipe.norm])
+        layout = feed.memory_format(recipe, device)
         return model.to(device, memory_format=layout)  # type: ignore[call-overload]
     return Transformer(width=256, layers=8, context=CONTEXT).to(device)
 
@@ -87,7 +96,7 @@ def time_steps(args: argparse.Namespace, device: torch.device) -> Results:
     # Fresh batches: a model that memorises one has vanishing, and so unusually slow, gradients.
     def batches(count: int) -> list[tuple[torch.Tensor, torch.Tensor]]:
         if args.model != "transformer":
-            shape = ON_IMAGES[args.model][1] if args.model in ON_IMAGES else (128, 784)
+            shape = ON_IMAGES.get(args.model, (128, 784))
             inputs = torch.randn(count, *shape, generator=generator).to(device)
             targets = torch.randint(10, (count, shape[0]), generator=generator).to(device)
         else:
@@ -96,17 +105,18 @@ def time_steps(args: argparse.Namespace, device: torch.device) -> Results:
             )
         return list(zip(inputs, targets, strict=True))
 
-    timed(CONTENDERS["no communication"](build_model(args, device)), batches(2))
     trainers: dict[str, Trainer] = {}
     results: Results = {}
     usual = DEEP if args.model == "transformer" else RIVALS if args.link == "20ms" else USUAL
     available = TABLE_ROWS.get(args.model, CONTENDERS)
-    for name in (name for name in args.only or usual if name in available):
+    names = [name for name in args.only or usual if name in available]
+    timed(CONTENDERS["no communication"](build_model(args, device, names[0])), batches(2))
+    for name in names:
         # The warm-up reaches every edge, whose first round sends whole values.
         # It also outlasts the steps in which deflation learns most often.
         warm_up = 24 if args.model in ON_IMAGES else 4 if "interval" not in name else 4 * args.ranks
         peak = meters.PeakMemory(device)
-        trainers[name] = available[name](build_model(args, device))
+        trainers[name] = available[name](build_model(args, device, name))
         timed(trainers[name], batches(warm_up))
         results[name] = {"peak_mb": peak.read() / 1e6, "ms": [], "interface_mb": []}
     for _ in range(args.repeats):

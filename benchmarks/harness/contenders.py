@@ -1,5 +1,6 @@
 """The ways to train that the network benchmark compares."""
 
+import argparse
 import importlib.util
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -78,10 +79,16 @@ def _ours(method: Any, model: nn.Module, **options: Any) -> Trainer:
     )
 
 
-def _row_of_cifar_table(flags: str, model: nn.Module) -> Trainer:
-    """What the recipe builds from that row's flags, for real ranks."""
+def recipe_arguments(table: str, row: str) -> argparse.Namespace:
+    """What the recipe makes of that row's flags, for real ranks."""
+    flags = f"{TABLES[table].common} {TABLES[table].rows[row]}"
     args = resolve(cifar.parse(flags.split()))
     args.simulate = None
+    return args
+
+
+def _row_of_cifar_table(table: str, row: str, model: nn.Module) -> Trainer:
+    args = recipe_arguments(table, row)
     forward, optimizer, _ = optimizers.build(args, model)
     optimizers.set_rate(args, optimizer, args.lr / 10)  # The timed batches are noise.
     return Trainer(forward, optimizer, args.delay or 0)  # type: ignore[arg-type]
@@ -125,10 +132,7 @@ CONTENDERS: dict[str, Callable[[nn.Module], Trainer]] = {
     ),
 }
 TABLE_ROWS = {
-    name: {
-        row: partial(_row_of_cifar_table, f"{TABLES[name].common} {flags}")
-        for row, flags in TABLES[name].rows.items()
-    }
+    name: {row: partial(_row_of_cifar_table, name, row) for row in TABLES[name].rows}
     for name in BESIDE_ACCURACY
 }
 USUAL = [
