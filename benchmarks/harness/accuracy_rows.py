@@ -119,8 +119,10 @@ TABLES = {
         {
             "DDP": _PLAIN,
             "`SPPDM`, the same rate": _ONLY_A_RATE,
+            "`CompressedPD`, the same rate": "--optimizer compressed-pd --lr 0.2",
             "DDP, tuned": "--optimizer ddp --tuned",
             "`SPPDM`, the same settings": _PAPERS["`SPPDM`"],
+            "`CompressedPD`, the same settings": _PAPERS["`CompressedPD`"],
             "Quasi-global momentum": f"{_QUASI_GLOBAL} --tuned",
             '`PairwiseSGD`, `"all"`': "--optimizer pairwise-sgd --topology all --tuned",
         },

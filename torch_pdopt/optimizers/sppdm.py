@@ -41,7 +41,9 @@ class SPPDM(GraphOptimizer):
         x ← prox(u)
 
     ``gap`` is the share of a disagreement that the rounds remove, and ``repr`` shows it. Where it
-    is near 1, this is all-reduce with Nesterov's momentum, and DDP's settings work.
+    is near 1, this is all-reduce with Nesterov's momentum, and DDP's settings usually work. But a
+    rate that was tuned for SGD without ``nesterov=True`` can be too large for it.
+    ``CompressedPD`` with ``rounds`` has that SGD's kind of momentum.
 
     ``overlap=False`` also steps first, but has one average with all the neighbours:
     ``u = y − mixing·D(y)``, with 1 for ``gap``. That is the order of exact diffusion and NIDS.
