@@ -125,6 +125,8 @@ TABLES = {
             "`CompressedPD`, the same settings": _PAPERS["`CompressedPD`"],
             "Quasi-global momentum": f"{_QUASI_GLOBAL} --tuned",
             '`PairwiseSGD`, `"all"`': "--optimizer pairwise-sgd --topology all --tuned",
+            "DDP, data alike, BatchNorm": f"{_PLAIN} --partition iid",
+            "`SPPDM`, the same data and rate": f"{_ONLY_A_RATE} --partition iid",
         },
         [1],
         **_ACCURACY,
