@@ -11,6 +11,11 @@ from torch.distributed import TCPStore
 from support.launch import start_torchrun
 
 
+def _children(pid):
+    tasks = Path(f"/proc/{pid}/task").glob("*/children")
+    return [int(child) for task in tasks for child in task.read_text().split()]
+
+
 class Cluster(contextlib.ExitStack):
     """Hosts the rendezvous itself, so that any node may die. ``{disk}`` is a node's directory."""
 
@@ -33,16 +38,16 @@ class Cluster(contextlib.ExitStack):
         self.callback(self.kill_node, node)
 
     def workers(self, node):
-        tasks = Path(f"/proc/{self.agents[node].pid}/task").glob("*/children")
-        return [int(pid) for task in tasks for pid in task.read_text().split()]
+        """They are forked by a server, which is one of the agent's children."""
+        return [pid for helper in _children(self.agents[node].pid) for pid in _children(helper)]
 
     def kill_node(self, node):
         if self.agents[node].is_alive():
-            workers = self.workers(node)
+            processes = self.workers(node) + _children(self.agents[node].pid)
             self.agents[node].kill()
-            for worker in workers:
+            for pid in processes:
                 with contextlib.suppress(ProcessLookupError):
-                    os.kill(worker, signal.SIGKILL)
+                    os.kill(pid, signal.SIGKILL)
             self.agents[node].join()
 
     def saves(self, node="*"):
