@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator
 
 from harness.records import Result
 from harness.table import Table
-from harness.timing_rows import seconds_per_step
+from harness.timing_rows import on_first_link
 
 
 def step_times(directory: Path, links: list[str]) -> None:
@@ -55,6 +55,12 @@ def race(directory: Path) -> None:
     figure.savefig(directory / "race.png", dpi=100)
 
 
+def _save_with_legend(figure: Figure, path: Path) -> None:
+    figure.legend(loc="outside right center", fontsize="small")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=100)
+
+
 def accuracy_against_bytes(table: Table, results: Mapping[str, Result], path: Path) -> None:
     """A point is a row's mean, and its bar spans the seeds."""
     figure = Figure(figsize=(8.5, 4), layout="constrained")
@@ -72,9 +78,7 @@ def accuracy_against_bytes(table: Table, results: Mapping[str, Result], path: Pa
     axes.set_xticks([20, 50, 100, 200], ["20", "50", "100", "200"])
     axes.minorticks_off()
     axes.set_title("Skewed CIFAR-10 on 4 ranks; a bar spans two seeds", fontsize="medium")
-    figure.legend(loc="outside right center", fontsize="small")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=100)
+    _save_with_legend(figure, path)
 
 
 def learning_curves(
@@ -102,22 +106,21 @@ def learning_curves(
     by_bytes.xaxis.set_major_formatter("{x:g}")
     by_bytes.minorticks_off()
     figure.suptitle(title, fontsize="medium")
-    figure.legend(loc="outside right center", fontsize="small")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=100)
+    _save_with_legend(figure, path)
 
 
 def time_to_accuracy(table: Table, results: Mapping[str, Result], path: Path) -> None:
     """Each row's curve, with its steps multiplied by their measured time. DDP is dashed."""
-    seconds = seconds_per_step("resnet", results)
+    timed = on_first_link("resnet", results)
     figure = Figure(figsize=(8.5, 3.6), layout="constrained")
     axes = figure.subplots()
     (column,) = table.columns
-    for number, row in enumerate(row for row in table.rows if row in seconds):
+    for number, row in enumerate(row for row in table.rows if row in timed):
+        seconds = timed[row]["ms"] / 1e3
         (run,) = table.runs_of(row, column)
         steps, _, accuracies = zip(*results[run.command]["curve"], strict=True)
         axes.plot(
-            [step * seconds[row] / 60 for step in steps],
+            [step * seconds / 60 for step in steps],
             [100 * accuracy for accuracy in accuracies],
             "--" if row.startswith("DDP") else "-",
             color=colormaps["tab20"](2 * number % 19),
@@ -126,6 +129,4 @@ def time_to_accuracy(table: Table, results: Mapping[str, Result], path: Path) ->
     axes.set(xlabel="minutes of training", ylabel="worst rank's test accuracy, %")
     axes.set_xlim(left=0)
     axes.set_title("ResNet-20 on CIFAR-10, with 8 CPU ranks at 10 Mbit/s", fontsize="medium")
-    figure.legend(loc="outside right center", fontsize="small")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=100)
+    _save_with_legend(figure, path)

@@ -79,6 +79,12 @@ def command(name: str, link: str) -> str:
     return f"python benchmarks/network.py --table {name} --links {link}"
 
 
+def on_first_link(name: str, results: Mapping[str, Result]) -> Result:
+    """The time and the bytes of each contender that has been measured on the table's first link."""
+    link = next(iter(TIMINGS[name].links.values()))
+    return results.get(command(name, link), {})
+
+
 def cells(name: str, results: Mapping[str, Result], row: str) -> dict[str, str]:
     """A row's median on each link."""
     timing = TIMINGS[name]
@@ -93,7 +99,7 @@ def timing_markdown(name: str, results: Mapping[str, Result]) -> str:
     """The bytes are those that the first link's interface counted."""
     timing = TIMINGS[name]
     rows = []
-    first = results.get(command(name, next(iter(timing.links.values()))), {})
+    first = on_first_link(name, results)
     for row, contender in timing.rows.items():
         sent = f"{first[contender]['mb']:.2f}" if contender in first else "not run"
         rows.append({"Method": row, **cells(name, results, row), "MB per rank and step": sent})
@@ -105,9 +111,3 @@ def accuracy_markdown(name: str, table: Table, results: Mapping[str, Result]) ->
     if name not in BESIDE_ACCURACY:
         return table.markdown(results)
     return markdown([table.cells(results, row) | cells(name, results, row) for row in table.rows])
-
-
-def seconds_per_step(name: str, results: Mapping[str, Result]) -> dict[str, float]:
-    """For the rows that have been timed on the table's first link."""
-    timed = results.get(command(name, next(iter(TIMINGS[name].links.values()))), {})
-    return {row: measured["ms"] / 1e3 for row, measured in timed.items()}
