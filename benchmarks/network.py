@@ -14,6 +14,7 @@ import statistics
 import subprocess
 import sys
 import time
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -46,8 +47,6 @@ LINKS = {
 }
 RACE_STEPS = 600
 CONTEXT = 64
-# The shape of a rank's batch, as in the table of accuracy of that name.
-ON_IMAGES = {"cifar": (64, 3, 16, 16), "resnet": (32, 3, 32, 32)}
 Results = dict[str, dict[str, Any]]
 
 
@@ -63,12 +62,27 @@ def build_model(args: argparse.Namespace, device: torch.device, contender: str) 
     if args.model == "perceptron":
         return perceptron(device, *args.hidden)
     torch.manual_seed(0)
-    if args.model in ON_IMAGES:
+    if args.model in TABLE_ROWS:
         recipe = recipe_arguments(args.model, contender)
         model = resnets.MODELS[recipe.model](10, resnets.NORMS[recipe.norm])
         layout = feed.memory_format(recipe, device)
         return model.to(device, memory_format=layout)  # type: ignore[call-overload]
     return Transformer(width=256, layers=8, context=CONTEXT).to(device)
+
+
+def batch_shape(model: str) -> tuple[int, ...]:
+    """A model of images gets the batches that it has in its table of accuracy."""
+    if model not in TABLE_ROWS:
+        return 128, 784
+    recipe = recipe_arguments(model, "DDP")
+    return recipe.batch_size, 3, recipe.image_size, recipe.image_size
+
+
+def warm_up_steps(args: argparse.Namespace, contender: str) -> int:
+    """Enough to reach every edge, whose first round sends whole values."""
+    if args.model in TABLE_ROWS:
+        return 24  # This also outlasts the steps in which deflation learns most often.
+    return 4 * args.ranks if "interval" in contender else 4
 
 
 def timed(
@@ -96,7 +110,7 @@ def time_steps(args: argparse.Namespace, device: torch.device) -> Results:
     # Fresh batches: a model that memorises one has vanishing, and so unusually slow, gradients.
     def batches(count: int) -> list[tuple[torch.Tensor, torch.Tensor]]:
         if args.model != "transformer":
-            shape = ON_IMAGES.get(args.model, (128, 784))
+            shape = batch_shape(args.model)
             inputs = torch.randn(count, *shape, generator=generator).to(device)
             targets = torch.randint(10, (count, shape[0]), generator=generator).to(device)
         else:
@@ -109,15 +123,15 @@ def time_steps(args: argparse.Namespace, device: torch.device) -> Results:
     results: Results = {}
     usual = DEEP if args.model == "transformer" else RIVALS if args.link == "20ms" else USUAL
     available = TABLE_ROWS.get(args.model, CONTENDERS)
-    names = [name for name in args.only or usual if name in available]
-    timed(CONTENDERS["no communication"](build_model(args, device, names[0])), batches(2))
-    for name in names:
-        # The warm-up reaches every edge, whose first round sends whole values.
-        # It also outlasts the steps in which deflation learns most often.
-        warm_up = 24 if args.model in ON_IMAGES else 4 if "interval" not in name else 4 * args.ranks
+    timed(CONTENDERS["no communication"](build_model(args, device, "DDP")), batches(2))
+    for name in args.only or usual:
+        if name not in available:
+            if args.only and dist.get_rank() == 0:
+                print(f"skipping {name!r}: --model {args.model} has no such row", file=sys.stderr)
+            continue
         peak = meters.PeakMemory(device)
         trainers[name] = available[name](build_model(args, device, name))
-        timed(trainers[name], batches(warm_up))
+        timed(trainers[name], batches(warm_up_steps(args, name)))
         results[name] = {"peak_mb": peak.read() / 1e6, "ms": [], "interface_mb": []}
     for _ in range(args.repeats):
         for name, trainer in trainers.items():
@@ -255,12 +269,13 @@ def main() -> None:
     add("--links", nargs="+", type=link_name, default=list(LINKS)[:3], help=LINKS_HELP)
     add(
         "--model",
-        choices=["perceptron", "transformer", *ON_IMAGES],
+        choices=["perceptron", "transformer", *TABLE_ROWS],
         default="perceptron",
         help="default: perceptron",
     )
     add("--one-per-core", action="store_true", help="as many ranks as there are cores")
-    add("--only", nargs="+", choices=CONTENDERS, metavar="NAME", help="time only these contenders")
+    names = dict.fromkeys(chain(CONTENDERS, *TABLE_ROWS.values()))
+    add("--only", nargs="+", choices=names, metavar="NAME", help="time only these contenders")
     add("--ranks", type=int, default=4, help="default: 4")
     add("--hidden", type=int, nargs="+", default=[1024, 1024], help="default: 1024 1024")
     add("--steps", type=int, default=8, help="in each timed block; default: 8")
