@@ -123,6 +123,9 @@ TABLES = {
             "DDP, tuned": "--optimizer ddp --tuned",
             "`SPPDM`, the same settings": _PAPERS["`SPPDM`"],
             "`CompressedPD`, the same settings": _PAPERS["`CompressedPD`"],
+            "DDP without momentum": "--optimizer ddp --tuned --momentum 0 --lr 1.5 "
+            "--bias-lr-factor 0.2",
+            "`ProxGPDA`, the same settings": _PAPERS["`ProxGPDA`"],
             "Quasi-global momentum": f"{_QUASI_GLOBAL} --tuned",
             '`PairwiseSGD`, `"all"`': "--optimizer pairwise-sgd --topology all --tuned",
             "DDP, data alike, BatchNorm": f"{_PLAIN} --partition iid",
