@@ -135,6 +135,14 @@ TABLES = {
         **_ACCURACY,
         resumes=True,
     ),
+    "resnet-half-rate": Table(
+        _CIFAR,
+        f"{_FULL_SIZE} --lr 0.1",
+        {"DDP": "--optimizer ddp", "`SPPDM`": "--optimizer sppdm"},
+        [1],
+        **_ACCURACY,
+        resumes=True,
+    ),
     "resnet-one-average": Table(
         _CIFAR,
         _FULL_SIZE,

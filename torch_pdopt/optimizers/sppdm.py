@@ -42,8 +42,8 @@ class SPPDM(GraphOptimizer):
 
     ``gap`` is the share of a disagreement that the rounds remove, and ``repr`` shows it. Where it
     is near 1, this is all-reduce with Nesterov's momentum, and DDP's settings usually work. But a
-    rate that was tuned for SGD without ``nesterov=True`` can be too large for it.
-    ``CompressedPD`` with ``rounds`` has that SGD's kind of momentum.
+    rate that was tuned for SGD without ``nesterov=True`` can be too large for it. Then halve the
+    rate, or use ``CompressedPD`` with ``rounds``, which has that SGD's kind of momentum.
 
     ``overlap=False`` also steps first, but has one average with all the neighbours:
     ``u = y − mixing·D(y)``, with 1 for ``gap``. That is the order of exact diffusion and NIDS.
