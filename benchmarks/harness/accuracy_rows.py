@@ -139,7 +139,7 @@ TABLES = {
         _CIFAR,
         f"{_FULL_SIZE} --lr 0.1",
         {"DDP": "--optimizer ddp", "`SPPDM`": "--optimizer sppdm"},
-        [1],
+        [1, 2],
         **_ACCURACY,
         resumes=True,
     ),
